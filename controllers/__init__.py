@@ -1,0 +1,1 @@
+"""Internal: the linear grid model, the problems built on it, and their controllers."""

@@ -1,0 +1,193 @@
+"""What the replay teaches the linear model.
+
+The measured AC state is put into each of the model's equations, and what is left over becomes
+that equation's offset. So the corrected model is exact at the plan that was replayed. Each
+correction comes from measurements at its own element, and so stays inside one agent's area.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from controllers.grid import Grid
+from controllers.polygon import line_norm
+from controllers.secondary_limits import Cut, broken_secondary_limits
+from feeders.arrays import Complexes, Floats
+from feeders.case import Case
+from feeders.circuit import LOAD_MODEL_BAND_PU
+from feeders.plan import Setting
+from feeders.state import AcState
+
+# The next plan differs a little from the one that was measured, so it keeps clear of the limits.
+VOLTAGE_MARGIN_PU = 4e-4
+RATING_MARGIN = 2e-3
+SUPPLY_MARGIN_PU = 1e-3
+# From this replay on, a limit that is broken again widens its own margin, by at most five times.
+_WIDENING_ROUND = 3
+_MOST_WIDENING = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """Each array has one row for each step."""
+
+    rounds: int  # the replays that it has learnt from
+    losses_pu: Complexes  # at each node: losses, line charging, and all else that is left over
+    drops_u: Floats  # along each link
+    load_pu: Complexes  # each load's true draw when fully served
+    band_pu: tuple[Floats, Floats]
+    kva_per_amp: Floats  # of each rated conductor, by the polygon's measure
+    amps: Floats
+    base_kva: float
+    supply_pu: tuple[Floats, Floats]  # least and most, of P and of Q
+    cuts: dict[tuple[int, str], Cut] = field(default_factory=dict)
+
+    @property
+    def ratings_pu(self) -> Floats:
+        return self.amps * self.kva_per_amp / self.base_kva
+
+
+def uncorrected(case: Case, grid: Grid) -> Corrections:
+    """The model as the papers have it: lossless, with every limit where the scenario puts it."""
+
+    def each_step(values: Floats) -> Floats:
+        return np.tile(values, (case.steps, 1))
+
+    supply, unlimited = case.scenario.supply, [np.inf] * case.steps
+    least = np.where([supply.reverse_kw, supply.reverse_kvar], -np.inf, 0.0)
+    most = np.transpose([supply.kw or unlimited, supply.kvar or unlimited]) / grid.base_kva
+    low, high = planning_band_pu(case, grid)
+    return Corrections(
+        rounds=0,
+        losses_pu=np.zeros((case.steps, len(grid.nodes)), dtype=complex),
+        drops_u=np.zeros((case.steps, len(grid.link_end))),
+        load_pu=np.tile(grid.load_pu, (case.steps, 1)),
+        band_pu=(each_step(low), each_step(high)),
+        kva_per_amp=each_step(grid.base_kv[grid.rated_node]),
+        amps=each_step(case.limit_amps[grid.rated_branch]),
+        base_kva=grid.base_kva,
+        supply_pu=(each_step(least), most),
+    )
+
+
+def planning_band_pu(case: Case, grid: Grid) -> tuple[Floats, Floats]:
+    checked = case.checked_nodes[grid.nodes]
+    low, high = (
+        np.where(checked, limit[grid.nodes], otherwise)
+        for limit, otherwise in zip(case.voltage_band_pu, LOAD_MODEL_BAND_PU, strict=True)
+    )
+    return low, high
+
+
+def corrected(
+    case: Case,
+    grid: Grid,
+    old: Corrections,
+    settings: Sequence[Setting],
+    states: Sequence[AcState],
+) -> Corrections:
+    """The corrections after one more replay."""
+    new = replace(
+        old,
+        rounds=old.rounds + 1,
+        losses_pu=old.losses_pu.copy(),
+        drops_u=old.drops_u.copy(),
+        load_pu=old.load_pu.copy(),
+        band_pu=(old.band_pu[0].copy(), old.band_pu[1].copy()),
+        kva_per_amp=old.kva_per_amp.copy(),
+        amps=old.amps.copy(),
+        supply_pu=(old.supply_pu[0].copy(), old.supply_pu[1].copy()),
+        cuts=dict(old.cuts),
+    )
+    if not old.rounds:
+        _keep_clear_of_limits(new, case, grid)
+    for step, (setting, state) in enumerate(zip(settings, states, strict=True)):
+        if state.failure:
+            # Nothing was measured. A collapse comes from too much load, so plan for less voltage drop.
+            low, high = new.band_pu
+            low[step] += 0.25 * np.maximum(np.minimum(high[step], np.abs(grid.no_load_pu)) - low[step], 0)
+            continue
+        _fit_equations(new, step, grid, setting, state)
+        new.cuts.update(broken_secondary_limits(case, grid, step, setting, state))
+        if new.rounds >= _WIDENING_ROUND:
+            _widen_broken_margins(new, step, case, grid, state)
+    return new
+
+
+def _fit_equations(new: Corrections, step: int, grid: Grid, setting: Setting, state: AcState) -> None:
+    network = grid.network
+    flows = grid.metered @ state.conductor_kva / grid.base_kva
+    u = state.magnitudes_pu[grid.nodes] ** 2
+    live = state.live[grid.nodes]
+
+    shares = setting.load_shares(network) * live[grid.loads.node]
+    drawn = state.drawn_kva(network.loads) / grid.base_kva
+    served = shares > 0.01
+    new.load_pu[step, served] = drawn[served] / shares[served]
+
+    banks_on = np.array([state.capacitors_on.get(each.name, True) for each in network.capacitors])
+    taken = (
+        grid.loads.split @ (new.load_pu[step] * shares)
+        + grid.capacitors.split @ (grid.capacitor_pu * banks_on)
+        - grid.generators.split @ setting.generator_kva(network) / grid.base_kva
+    )
+    new.losses_pu[step] = np.where(live, (grid.arrive - grid.draw) @ flows - taken, 0)
+
+    taps = np.array([state.taps[each.name] for each in network.regulators])
+    expected = grid.ratio @ u + grid.source_u + grid.tap_gain @ taps - 2 * (grid.drop @ flows).real
+    conducting = live[grid.link_end]
+    for index in grid.switches:
+        conducting[grid.links_of[index]] &= state.closed[network.branches[index].name]
+    new.drops_u[step] = np.where(conducting, u[grid.link_end] - expected, 0)
+
+    amps = np.abs(state.currents_a[grid.rated_conductor])
+    telling = amps > 0.1 * new.amps[step]
+    kva = line_norm(grid.rated_flow @ flows) * grid.base_kva
+    new.kva_per_amp[step, telling] = kva[telling] / amps[telling]
+
+
+def _keep_clear_of_limits(new: Corrections, case: Case, grid: Grid) -> None:
+    """No margin shuts out the intact feeder or the unloaded one, which need no cure."""
+    intact = case.circuit.intact
+    low, high = new.band_pu
+    before = np.where(intact.live, intact.magnitudes_pu, np.nan)[grid.nodes]
+    # Behind a free regulator a margin costs a tap at most; elsewhere it could cost customers.
+    regulated = grid.behind_regulator & (case.scenario.controls.taps == "free")
+    unloaded = np.where(regulated, np.nan, np.abs(grid.no_load_pu))
+    lowest, highest = np.fmin(before, unloaded), np.fmax(before, unloaded)
+    low[:] = np.where(lowest > low - 1e-9, np.fmin(low + VOLTAGE_MARGIN_PU, lowest), low + VOLTAGE_MARGIN_PU)
+    high[:] = np.where(highest < high + 1e-9, np.fmax(high - VOLTAGE_MARGIN_PU, highest), high - VOLTAGE_MARGIN_PU)
+
+    amps = np.abs(intact.currents_a[grid.rated_conductor])
+    wanted = new.amps * (1 - RATING_MARGIN)
+    new.amps[:] = np.where(amps <= new.amps, np.maximum(wanted, amps), wanted)
+    _narrow(new.supply_pu, SUPPLY_MARGIN_PU, SUPPLY_MARGIN_PU)
+
+
+def _widen_broken_margins(new: Corrections, step: int, case: Case, grid: Grid, state: AcState) -> None:
+    def widening(excess: Floats, margin: float) -> Floats:
+        return np.where(excess > 1e-6, np.clip(excess, margin / 2, _MOST_WIDENING * margin), 0)
+
+    scenario = uncorrected(case, grid)
+    volts = np.where(state.live, state.magnitudes_pu, np.nan)[grid.nodes]
+    new.band_pu[0][step] += widening(scenario.band_pu[0][step] - volts, VOLTAGE_MARGIN_PU)
+    new.band_pu[1][step] -= widening(volts - scenario.band_pu[1][step], VOLTAGE_MARGIN_PU)
+
+    overload = (state.heaviest_current[0] / case.limit_amps - 1)[grid.rated_branch]
+    new.amps[step] *= 1 - widening(overload, RATING_MARGIN)
+
+    given = -state.drawn_kva(grid.network.sources).sum() / grid.base_kva
+    power = np.array([given.real, given.imag])
+    least, most = (each[step] for each in scenario.supply_pu)
+    _narrow(
+        (new.supply_pu[0][step], new.supply_pu[1][step]),
+        widening(least - power, SUPPLY_MARGIN_PU),
+        widening(power - most, SUPPLY_MARGIN_PU),
+    )
+
+
+def _narrow(limits: tuple[Floats, Floats], below: Floats | float, above: Floats | float) -> None:
+    least, most = limits
+    most[:] = np.maximum(most - above, 0)
+    least[:] = np.minimum(least + below, most)

@@ -1,0 +1,258 @@
+"""The coefficients of three-phase LinDistFlow for one feeder, in per unit.
+
+Power reaches each node through a *link*: one conductor of a line, one output of a transformer, or
+one phase of a source. A tie's conductors are further links, called chords. With S the complex
+power that each link delivers and U each node's squared voltage,
+
+    S into a node = draw S + what the node's devices take
+    U at a link's end = ratio U + source_u + tap_gain taps − 2 Re(drop S)
+
+Both follow from OpenDSS's own admittance matrices and no-load voltage angles, so every winding
+connection is read the same way.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from controllers.program import sparse
+from controllers.secondaries import Secondaries, inverse, planned_buses
+from feeders.arrays import Bools, Complexes, Floats, Ints, Sparse
+from feeders.circuit import Circuit
+from feeders.errors import InputError
+from feeders.network import BranchKind, Device
+
+Entries = list[tuple[int, int, complex]]
+
+
+class Grid:
+    """Node i of the grid is fed by link i. The chords follow."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit = circuit
+        self.network = network = circuit.network
+        forest = circuit.forest
+        planned = planned_buses(circuit)
+        self.secondaries = Secondaries(circuit, planned)
+        total_kw = sum(abs(load.kw) for load in network.loads)
+        self.base_kva = float(f"{max(total_kw / 3, 1):.1g}")  # for one phase
+
+        # The network's index of each grid node, and back.
+        self.nodes = np.array([n for n in forest.order if planned[network.node_bus[n]]])
+        self.index = np.full(len(network.nodes) + 1, -1)
+        self.index[self.nodes] = np.arange(len(self.nodes))
+        self.node_bus: Ints = network.node_bus[self.nodes]
+        self.base_kv: Floats = network.node_base_kv[self.nodes]
+
+        chords = np.array([c for c in forest.closures if self.index[c.node] >= 0], dtype=int)
+        branch, start, end = chords.reshape(-1, 3).T
+        self.link_branch = np.concatenate([forest.feeding_branch[self.nodes], branch])
+        self.link_start = self.index[np.concatenate([forest.feeding_node[self.nodes], start])]
+        self.link_end = self.index[np.concatenate([self.nodes, end])]
+        self.link_bus: Ints = self.node_bus[self.link_end]
+        self.source_links = np.flatnonzero(self.link_branch < 0)
+        self.links_of: dict[int, list[int]] = {}
+        for link, index in enumerate(self.link_branch.tolist()):
+            if index >= 0:
+                self.links_of.setdefault(index, []).append(link)
+        for index in branch:
+            if not network.branches[index].is_switch:
+                cause = "a transformer bank that shares a node cannot feed a switched area"
+                raise InputError(cause, network.branches[index].name)
+
+        equations = _Equations(self)
+        nodes, links = len(self.nodes), len(self.link_end)
+        self.no_load_pu: Complexes = equations.no_load_pu
+        self.source_u: Floats = equations.source_u
+        self.arrive: Sparse = sparse([(n, k, 1.0) for k, n in enumerate(self.link_end)], (nodes, links))
+        self.draw: Sparse = sparse(equations.draw, (nodes, links))
+        self.ratio: Sparse = sparse(equations.ratio, (links, nodes))
+        self.drop: Sparse = sparse(equations.drop, (links, links))
+        self.tap_gain: Sparse = sparse(equations.tap_gain, (links, len(network.regulators)))
+        # From the power into each conductor, as AC measures it, to the links' flows.
+        self.metered: Sparse = sparse(equations.metered, (links, len(network.conductor_nodes)))
+        # The conductors that have a rating, and the flow in each.
+        self.rated_branch, self.rated_conductor = np.array(equations.rated, int).reshape(-1, 2).T
+        self.rated_flow: Sparse = sparse(equations.rated_flow, (len(equations.rated), links))
+        self.rated_node = self.index[network.conductor_nodes[self.rated_conductor]]
+
+        self.loads = Attachment(self, network.loads)
+        self.generators = Attachment(self, network.generators)
+        self.capacitors = Attachment(self, network.capacitors)
+
+    @cached_property
+    def angles(self) -> Complexes:
+        return np.exp(1j * np.angle(self.no_load_pu))
+
+    @cached_property
+    def load_pu(self) -> Complexes:
+        kva = [complex(load.kw, load.kvar) for load in self.network.loads]
+        return np.array(kva, dtype=complex) / self.base_kva
+
+    @cached_property
+    def capacitor_pu(self) -> Complexes:
+        """What each bank draws at base voltage."""
+        kvar = np.array([each.kvar for each in self.network.capacitors])
+        return -1j * kvar * self.capacitors.rated_voltage_pu**2 / self.base_kva
+
+    @cached_property
+    def switches(self) -> list[int]:
+        """The branch index of each switch that the grid holds."""
+        return sorted(index for index in self.links_of if self.network.branches[index].is_switch)
+
+    @cached_property
+    def behind_regulator(self) -> Bools:
+        behind: Bools = abs(self.tap_gain).sum(axis=1)[: len(self.nodes)] > 0
+        for node, start in enumerate(self.link_start[: len(self.nodes)].tolist()):
+            behind[node] |= start >= 0 and behind[start]
+        return behind
+
+    def branch_bus(self, name: str) -> int:
+        """The bus that a branch's variables belong to: the one that it normally feeds."""
+        links = self.links_of.get(self.network.branch_index[name], [0])
+        return int(self.link_bus[links[0]])
+
+    def voltages_kv(self, magnitudes_pu: Floats) -> Complexes:
+        """The grid's nodes at these magnitudes, among all the network's nodes and the ground."""
+        voltages = np.zeros(len(self.index), dtype=complex)
+        voltages[self.nodes] = magnitudes_pu * self.angles * self.base_kv
+        return voltages
+
+
+class Attachment:
+    """Where the power of each load, generator or capacitor meets the grid."""
+
+    def __init__(self, grid: Grid, devices: Sequence[Device]) -> None:
+        network, secondaries = grid.network, grid.secondaries
+        self.legs = across, parts = secondaries.leg_matrix(devices)
+        nominal = sp.diags_array(grid.voltages_kv(np.ones(len(grid.nodes))))
+        by_node = (across @ secondaries.spread @ nominal)[:, grid.nodes]
+        leg_kv = np.asarray(by_node.sum(axis=1), dtype=complex)
+        cut_off = network.is_phase & ~np.append(grid.circuit.forest.reached, True)
+        is_dead = (abs(across) @ cut_off > 0) | (np.abs(leg_kv) < 1e-6)
+        self.attached: Bools = parts.T @ is_dead == 0
+        # A leg's current passes both its nodes, which splits its power between them.
+        split = (sp.diags_array(inverse(leg_kv)) @ by_node).T @ parts
+        self.split: Sparse = sp.csr_array(split @ sp.diags_array(self.attached * 1.0))
+        self.node: Ints = np.zeros(len(devices), dtype=int)  # the one that carries the most
+        if devices:
+            self.node = np.asarray(abs(self.split).argmax(axis=0)).ravel()
+        self.bus: Ints = grid.node_bus[self.node]
+        self.rated_voltage_pu: Floats = parts.T @ np.abs(leg_kv) / [d.leg_kv for d in devices]
+
+
+class _Equations:
+    """Gathers the matrix entries, element by element from the sources outwards."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.network = grid, grid.network
+        self.no_load_pu = np.zeros(len(grid.nodes), dtype=complex)
+        self.source_u = np.zeros(len(grid.link_end))
+        self.draw: Entries = []
+        self.ratio: Entries = []
+        self.drop: Entries = []
+        self.tap_gain: Entries = []
+        self.metered: Entries = []
+        self.rated: list[tuple[int, int]] = []
+        self.rated_flow: Entries = []
+        self.regulators = {each.name: i for i, each in enumerate(self.network.regulators)}
+
+        impedances = [self._source(index) for index in range(len(self.network.sources))]
+        for link, index in enumerate(grid.link_branch[: len(grid.nodes)].tolist()):
+            if index < 0:
+                continue
+            if self.network.branches[index].kind is BranchKind.LINE:
+                start = grid.link_start[link]
+                scale = grid.base_kv[start] / grid.base_kv[link]
+                self.no_load_pu[link] = self.no_load_pu[start] * scale
+            elif link == grid.links_of[index][0]:
+                impedances.append(self._transformer(index))
+        for index in grid.links_of:
+            if self.network.branches[index].kind is BranchKind.LINE:
+                impedances.append(self._line(index))
+
+        nominal_kv = np.exp(1j * np.angle(self.no_load_pu)) * grid.base_kv
+        for links, ohms in impedances:
+            kv = nominal_kv[grid.link_end[links]]
+            drop = ohms.conj() * grid.base_kva / 1000 / np.outer(kv.conj(), kv)
+            self.drop += _block(links, links, drop)
+
+    def _source(self, index: int) -> tuple[list[int], Complexes]:
+        source, grid = self.network.sources[index], self.grid
+        first = self.network.conductor_spans[source.name].start
+        phases = [p for p, node in enumerate(source.terminals[0]) if grid.index[node] >= 0]
+        links = [int(grid.index[source.terminals[0][phase]]) for phase in phases]
+        if self.no_load_pu[links].any():
+            raise InputError("two sources at one bus cannot be modelled", source.name)
+        self.no_load_pu[links] = source.voltage_kv[phases] / grid.base_kv[links]
+        self.source_u[links] = np.abs(self.no_load_pu[links]) ** 2
+        self.metered += [(link, first + p, -1.0) for link, p in zip(links, phases, strict=True)]
+        return links, source.impedance_ohm[np.ix_(phases, phases)]
+
+    def _line(self, index: int) -> tuple[list[int], Complexes]:
+        branch, grid = self.network.branches[index], self.grid
+        links, first = grid.links_of[index], self.network.conductor_spans[branch.name].start
+        near, far = (grid.index[list(end)].tolist() for end in branch.terminals)
+        width = len(near)
+        pairs = list(zip(near, far, strict=True))
+        conductors, signs = [], []
+        for link in links:
+            start, end = int(grid.link_start[link]), int(grid.link_end[link])
+            is_forward = (start, end) in pairs
+            conductor = pairs.index((start, end) if is_forward else (end, start))
+            conductors.append(conductor)
+            signs.append(1 if is_forward else -1)
+            self.draw.append((start, link, 1.0))
+            self.ratio.append((link, start, (grid.base_kv[start] / grid.base_kv[end]) ** 2))
+            self.metered.append((link, first + conductor + width * is_forward, -1.0))
+            self.rated_flow.append((len(self.rated), link, 1.0))
+            self.rated.append((index, first + conductor + width * is_forward))
+        # Leaving a neutral's row out of the admittance is Kron's reduction.
+        phases = [c for c in range(width) if self.network.is_phase[branch.terminals[0][c]]]
+        series = -branch.admittance_s[:width, width:][np.ix_(phases, phases)]
+        used = [phases.index(conductor) for conductor in conductors]
+        return links, np.linalg.inv(series)[np.ix_(used, used)] * np.outer(signs, signs)
+
+    def _transformer(self, index: int) -> tuple[list[int], Complexes]:
+        branch, grid = self.network.branches[index], self.grid
+        span = self.network.conductor_spans[branch.name]
+        at = grid.index[self.network.conductor_nodes[span]]
+        outputs = grid.links_of[index]
+        inputs = [node for node in dict.fromkeys(at.tolist()) if node >= 0 and node not in outputs]
+        onto_outputs, onto_inputs = (np.equal.outer(nodes, at) * 1.0 for nodes in (outputs, inputs))
+        # The pseudo-inverse drops the zero sequence, which a delta winding leaves undefined.
+        ohms = np.linalg.pinv(onto_outputs @ branch.admittance_s @ onto_outputs.T, rcond=1e-5)
+        turns = -ohms @ onto_outputs @ branch.admittance_s @ onto_inputs.T
+        turns = turns * grid.base_kv[inputs] / grid.base_kv[outputs][:, None]
+        turns[np.abs(turns) < 1e-3] = 0
+        self.no_load_pu[outputs] = turns @ self.no_load_pu[inputs]
+        parts = turns * np.exp(1j * np.angle(self.no_load_pu[inputs]))
+        gain = parts.sum(axis=1, keepdims=True)
+        shares = parts * inverse(gain)
+        self.draw += _block(inputs, outputs, shares.T)
+        self.ratio += _block(outputs, inputs, shares.real * np.abs(gain) ** 2)
+        self.metered += _block(outputs, range(span.start, span.stop), -onto_outputs)
+        for position, node in enumerate(at[: len(branch.terminals[0])].tolist()):
+            if node >= 0:
+                row = shares[:, inputs.index(node)] if node in inputs else np.equal(outputs, node) * 1.0
+                self.rated_flow += _block([len(self.rated)], outputs, row[None])
+                self.rated.append((index, span.start + position))
+        if branch.name in self.regulators:
+            column = self.regulators[branch.name]
+            regulator = self.network.regulators[column]
+            tapped = [n for n in grid.index[list(branch.terminals[regulator.winding - 1])] if n >= 0]
+            raised = [link for link in outputs if link in tapped]
+            gain_u = 2 * regulator.step_pu * (1 if raised else -1)
+            self.tap_gain += [(link, column, gain_u) for link in raised or outputs]
+        return outputs, ohms
+
+
+def _block(rows: Sequence[int], columns: Sequence[int], values: Complexes | Floats) -> Entries:
+    return [
+        (row, column, value)
+        for row, line in zip(rows, values.tolist(), strict=True)
+        for column, value in zip(columns, line, strict=True)
+        if value
+    ]

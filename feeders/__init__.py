@@ -1,0 +1,1 @@
+"""Internal: networks, scenarios, plans, measured states and the OpenDSS engines."""

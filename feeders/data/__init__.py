@@ -1,0 +1,1 @@
+"""The built-in feeders and scenarios, as data."""

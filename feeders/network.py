@@ -1,0 +1,232 @@
+"""The three-phase network, as plain data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from feeders.arrays import Bools, Complexes, Floats, Ints
+from feeders.errors import InputError, suggestion
+
+GROUND = -1  # in place of a node index; it picks the zero that `with_ground` appends
+PRIMARY_ABOVE_KV = 1 / 3**0.5  # 1 kV between lines
+
+VoltageTerms = tuple[tuple[float, float], ...]  # a sum of share × voltage ** exponent
+
+
+@dataclass(frozen=True)
+class Bus:
+    name: str
+    base_kv: float  # line to neutral
+    position: tuple[float, float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    name: str  # as OpenDSS has it: `Line.sw4`
+    buses: tuple[int, ...]  # one for each terminal
+    terminals: tuple[tuple[int, ...], ...]  # the node of each conductor of each terminal
+
+
+class BranchKind(StrEnum):
+    LINE = "line"  # any series impedance: lines, switches, reactors, series capacitors
+    TRANSFORMER = "transformer"
+
+
+@dataclass(frozen=True, eq=False)
+class Branch(Element):
+    kind: BranchKind
+    admittance_s: Complexes  # primitive matrix, closed and at the neutral tap
+    normal_amps: float  # infinite where there is no rating; a transformer's is for winding 1
+    emergency_amps: float
+    is_switch: bool
+    normally_closed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Device(Element):
+    """Draws or gives power in equal parts across its legs, each a pair of nodes."""
+
+    legs: tuple[tuple[int, int], ...]
+    leg_kv: float  # rated voltage across one leg
+
+
+@dataclass(frozen=True, eq=False)
+class Load(Device):
+    kw: float
+    kvar: float
+    multiplier: float  # the circuit's LoadMult, as it applies here; kw and kvar include it
+    kw_terms: VoltageTerms
+    kvar_terms: VoltageTerms
+    model_band_pu: tuple[float, float]  # outside it OpenDSS turns the load into an impedance
+
+
+@dataclass(frozen=True, eq=False)
+class Capacitor(Device):
+    kvar: float  # negative for a shunt reactor, which is never switched
+    stages: int
+    controls: tuple[str, ...]
+
+    @property
+    def is_switched(self) -> bool:
+        return self.kvar > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Generator(Device):
+    """A generator or PV system. It follows the grid and cannot form an island."""
+
+    max_kw: float
+    kva: float
+    min_kvar: float
+    max_kvar: float
+    panel_kw: float | None  # a PV system's Pmpp
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Element):
+    voltage_kv: Complexes  # behind its impedance, line to neutral
+    impedance_ohm: Complexes
+
+
+@dataclass(frozen=True)
+class Regulator:
+    """A transformer's tap changer. Its ratio is 1 + step_pu × tap."""
+
+    name: str  # the transformer's
+    winding: int  # from 1
+    step_pu: float
+    min_tap: int
+    max_tap: int
+    controls: tuple[str, ...]
+
+
+_Named = TypeVar("_Named", bound=Element | Regulator)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    buses: tuple[Bus, ...]
+    nodes: tuple[str, ...]  # `bus.number`
+    node_bus: Ints
+    branches: tuple[Branch, ...]
+    sources: tuple[Source, ...]
+    loads: tuple[Load, ...]
+    capacitors: tuple[Capacitor, ...]
+    generators: tuple[Generator, ...]
+    regulators: tuple[Regulator, ...]
+
+    @cached_property
+    def elements(self) -> tuple[Element, ...]:
+        return (*self.branches, *self.sources, *self.loads, *self.capacitors, *self.generators)
+
+    @cached_property
+    def switches(self) -> tuple[Branch, ...]:
+        return tuple(branch for branch in self.branches if branch.is_switch)
+
+    @cached_property
+    def bus_index(self) -> dict[str, int]:
+        return {bus.name: index for index, bus in enumerate(self.buses)}
+
+    @cached_property
+    def node_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.nodes)}
+
+    @cached_property
+    def branch_index(self) -> dict[str, int]:
+        return {branch.name: index for index, branch in enumerate(self.branches)}
+
+    @cached_property
+    def node_phase(self) -> Ints:
+        return np.array([int(name.rpartition(".")[2]) for name in self.nodes])
+
+    @cached_property
+    def node_base_kv(self) -> Floats:
+        return np.array([bus.base_kv for bus in self.buses])[self.node_bus]
+
+    @cached_property
+    def is_phase(self) -> Bools:
+        """By OpenDSS's convention nodes above 3 are neutrals. GROUND indexes the last entry."""
+        return np.append(self.node_phase <= 3, False)
+
+    @cached_property
+    def bus_is_primary(self) -> Bools:
+        return primary_buses([bus.base_kv for bus in self.buses])
+
+    @cached_property
+    def node_is_primary(self) -> Bools:
+        return self.bus_is_primary[self.node_bus] & self.is_phase[:-1]
+
+    @cached_property
+    def conductor_nodes(self) -> Ints:
+        """The node at every conductor of every terminal, in the order of `elements`."""
+        return np.array([n for each in self.elements for end in each.terminals for n in end])
+
+    @cached_property
+    def conductor_spans(self) -> dict[str, slice]:
+        """Where each element's conductors stand in `conductor_nodes`."""
+        spans, start = {}, 0
+        for each in self.elements:
+            stop = start + sum(map(len, each.terminals))
+            spans[each.name], start = slice(start, stop), stop
+        return spans
+
+    @cached_property
+    def _rated_conductors(self) -> Ints:
+        """A row for each branch, padded with repeats. A transformer is rated on winding 1."""
+        rows = []
+        for branch in self.branches:
+            ends = branch.terminals[: 1 if branch.kind is BranchKind.TRANSFORMER else None]
+            first = self.conductor_spans[branch.name].start
+            nodes = enumerate((node for end in ends for node in end), start=first)
+            rows.append([place for place, node in nodes if self.is_phase[node]] or [first])
+        width = max(map(len, rows), default=1)
+        return np.array([(row * width)[:width] for row in rows], dtype=int).reshape(-1, width)
+
+    def heaviest(self, conductor_amps: Floats) -> tuple[Floats, Ints]:
+        """Each branch's highest rated current, and the conductor that carries it."""
+        rated = self._rated_conductors
+        conductors = rated[np.arange(len(rated)), conductor_amps[rated].argmax(axis=1)]
+        return conductor_amps[conductors], conductors
+
+
+def primary_buses(base_kv: Iterable[float]) -> Bools:
+    """Buses above 1 kV; every bus, where the feeder has at most a source above it."""
+    above = np.array(list(base_kv)) > PRIMARY_ABOVE_KV
+    return above if above.sum() > 1 else np.ones_like(above)
+
+
+def with_ground(voltages: Complexes) -> Complexes:
+    return np.append(voltages, 0)
+
+
+class Names:
+    """Finds an element as a user writes it: in any letter case, with or without its class."""
+
+    def __init__(self, names: Iterable[str], noun: str) -> None:
+        self._noun = noun
+        self._full = {name.lower(): name for name in names}
+        self._short: dict[str, list[str]] = {}
+        for key, name in self._full.items():
+            self._short.setdefault(key.partition(".")[2], []).append(name)
+
+    @classmethod
+    def of(cls, elements: Iterable[_Named], noun: str) -> "Names":
+        return cls((each.name for each in elements), noun)
+
+    def get(self, name: str) -> str | None:
+        key = name.strip().lower()
+        matches = [self._full[key]] if key in self._full else self._short.get(key, [])
+        if len(matches) > 1:
+            raise InputError(f"this could be {' or '.join(matches)}", element=name)
+        return matches[0] if matches else None
+
+    def find(self, name: str, field: str = "") -> str:
+        found = self.get(name)
+        if found is None:
+            hint = suggestion(name, self._full.values() if "." in name else self._short)
+            raise InputError(f"the feeder has no such {self._noun}{hint}", name, field)
+        return found

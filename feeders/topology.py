@@ -1,0 +1,137 @@
+"""Zones, and how each node is reached from a source."""
+
+import heapq
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from feeders.arrays import Bools, Ints
+from feeders.network import Branch, BranchKind, Network
+
+
+def components(size: int, pairs: Iterable[tuple[int, int]]) -> Ints:
+    """A label for each of `size` items, shared by those that the pairs join."""
+    ends = np.array(list(pairs), dtype=int).reshape(-1, 2)
+    graph = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(size, size))
+    labels: Ints = connected_components(graph, directed=False)[1]
+    return labels
+
+
+def joined_buses(network: Network, branches: Iterable[Branch]) -> Ints:
+    pairs = ((each.buses[0], other) for each in branches for other in each.buses[1:])
+    return components(len(network.buses), pairs)
+
+
+def connected_buses(network: Network, closed: Mapping[str, bool], roots: Iterable[int]) -> Bools:
+    """The buses that closed switches join to the root buses, on any phase."""
+    labels = joined_buses(network, (b for b in network.branches if closed.get(b.name, True)))
+    return np.isin(labels, labels[list(roots)])
+
+
+class Closure(NamedTuple):
+    """A conductor that reaches a node which already has a supply."""
+
+    branch: int
+    start: int  # the node that it comes from
+    node: int
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """A spanning forest, node by node."""
+
+    order: list[int]  # the nodes reached, each after those that feed it
+    feeding_branch: Ints  # for each node; -1 at a root, and where it is not reached
+    feeding_node: Ints  # the node before it; for a transformer, the first of its supply side
+    closures: list[Closure]
+
+    @property
+    def reached(self) -> Bools:
+        mask = np.zeros(len(self.feeding_branch), dtype=bool)
+        mask[self.order] = True
+        return mask
+
+
+def reach(network: Network, roots: Iterable[int], closed: Mapping[str, bool] | None) -> Reach:
+    """Follow the conductors from the root nodes, through the closed switches.
+
+    With `closed=None` every switch is passed, but as late as possible and ties last, so that the
+    forest is the normal configuration and each closure is a switch wherever one could be.
+    """
+    is_phase = network.is_phase.tolist()
+    ends: list[list[tuple[int, int, int]]] = [[] for _ in network.nodes]
+    for index, branch in enumerate(network.branches):
+        if closed is None or closed.get(branch.name, True):
+            for end, nodes in enumerate(branch.terminals):
+                for position, node in enumerate(nodes):
+                    if is_phase[node]:
+                        ends[node].append((index, end, position))
+
+    feeding_branch, feeding_node = np.full((2, len(network.nodes)), -1)
+    order: list[int] = []
+    closures: list[Closure] = []
+    reached: set[int] = set()
+    passed: set[tuple[int, int]] = set()
+    queue: list[tuple[int, int, int, int, int, int]] = []
+    ticket = count()
+
+    def arrive(node: int) -> None:
+        reached.add(node)
+        order.append(node)
+        for index, end, position in ends[node]:
+            branch = network.branches[index]
+            delay = branch.is_switch + (not branch.normally_closed)
+            heapq.heappush(queue, (delay, next(ticket), node, index, end, position))
+
+    for root in dict.fromkeys(roots):
+        if is_phase[root]:
+            arrive(root)
+    while queue:
+        _, _, node, index, end, position = heapq.heappop(queue)
+        branch = network.branches[index]
+        if branch.kind is BranchKind.LINE:
+            key, beyond = (index, position), [branch.terminals[1 - end][position]]
+        else:
+            supply = [each for each in branch.terminals[end] if is_phase[each]]
+            if not reached.issuperset(supply):
+                continue
+            others = (each for nodes in branch.terminals for each in nodes if each not in supply)
+            key, beyond, node = (index, 0), list(dict.fromkeys(others)), supply[0]
+        if key in passed:
+            continue
+        passed.add(key)
+        for target in filter(is_phase.__getitem__, beyond):
+            if target in reached:
+                closures.append(Closure(index, node, target))
+            else:
+                feeding_branch[target], feeding_node[target] = index, node
+                arrive(target)
+    return Reach(order, feeding_branch, feeding_node, closures)
+
+
+def is_bank(network: Network, forest: Reach, closure: Closure) -> bool:
+    """Whether a closure is only two transformers of one bank sharing a node, as in a delta."""
+    first = int(forest.feeding_branch[closure.node])
+    pair = network.branches[closure.branch], network.branches[first]
+    return (
+        first >= 0
+        and all(each.kind is BranchKind.TRANSFORMER for each in pair)
+        and set(pair[0].buses) == set(pair[1].buses)
+    )
+
+
+def source_nodes(network: Network) -> list[int]:
+    return [node for source in network.sources for node in source.terminals[0]]
+
+
+def zones(network: Network, forest: Reach) -> Ints:
+    """Each bus's zone: what stays joined with all switches open. Counted from the sources."""
+    labels = joined_buses(network, (each for each in network.branches if not each.is_switch))
+    in_order = [*labels[network.node_bus[forest.order]].tolist(), *labels.tolist()]
+    number = {label: index for index, label in enumerate(dict.fromkeys(in_order))}
+    return np.array([number[label] for label in labels.tolist()])

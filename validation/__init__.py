@@ -1,0 +1,1 @@
+"""Internal: replays any plan in OpenDSS and judges it."""

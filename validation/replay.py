@@ -1,0 +1,38 @@
+"""Replays a plan in OpenDSS, step by step."""
+
+from dataclasses import dataclass
+
+from feeders.case import Case
+from feeders.engine import Engine
+from feeders.plan import Plan, Setting, spell_out
+from feeders.state import solve
+from validation.checks import Finding, check
+from validation.commands import step_commands
+from validation.step import ReplayedStep
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    steps: list[ReplayedStep]
+    findings: list[list[Finding]]  # for each step
+
+    @property
+    def holds(self) -> bool:
+        return not any(self.findings)
+
+
+def replay(engine: Engine, case: Case, plan: Plan) -> Replay:
+    steps: list[ReplayedStep] = []
+    for setting in spell_out(plan, case.network):
+        steps.append(replay_step(engine, case, setting, steps[-1] if steps else None))
+    return Replay(steps, [check(step) for step in steps])
+
+
+def replay_step(
+    engine: Engine, case: Case, setting: Setting, before: ReplayedStep | None
+) -> ReplayedStep:
+    """Each step starts from a fresh compile, so that its script alone reproduces it."""
+    commands = step_commands(case, setting)
+    engine.run([*case.circuit.commands, *commands])
+    number = before.number + 1 if before else 1
+    return ReplayedStep(case, number, setting, commands, solve(engine, case.network), before)
