@@ -6,14 +6,16 @@ correction comes from measurements at its own element, and so stays inside one a
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from controllers.grid import Grid
 from controllers.polygon import line_norm
 from controllers.secondary_limits import Cut, broken_secondary_limits
-from feeders.arrays import Complexes, Floats
+from feeders.arrays import Complexes, Floats, Sparse
 from feeders.case import Case
 from feeders.circuit import LOAD_MODEL_BAND_PU
 from feeders.plan import Setting
@@ -22,10 +24,11 @@ from feeders.state import AcState
 # The next plan differs a little from the one that was measured, so it keeps clear of the limits.
 VOLTAGE_MARGIN_PU = 4e-4
 RATING_MARGIN = 2e-3
-SUPPLY_MARGIN_PU = 1e-3
+SUPPLY_MARGIN_PU = 3e-3
 # From this replay on, a limit that is broken again widens its own margin, by at most five times.
 _WIDENING_ROUND = 3
 _MOST_WIDENING = 5
+_BUSY_PU = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,10 @@ class Corrections:
     rounds: int  # the replays that it has learnt from
     losses_pu: Complexes  # at each node: losses, line charging, and all else that is left over
     drops_u: Floats  # along each link
+    currents_pu: Complexes  # each link's flow over its squared voltage
+    kvar_slopes: Floats  # how each node's reactive draw follows its squared voltage
+    turns: Floats  # each link's squared ratio at the measured tap
+    tap_slopes: Floats  # a tap's effect there, against its effect at neutral
     load_pu: Complexes  # each load's true draw when fully served
     band_pu: tuple[Floats, Floats]
     kva_per_amp: Floats  # of each rated conductor, by the polygon's measure
@@ -62,6 +69,10 @@ def uncorrected(case: Case, grid: Grid) -> Corrections:
         rounds=0,
         losses_pu=np.zeros((case.steps, len(grid.nodes)), dtype=complex),
         drops_u=np.zeros((case.steps, len(grid.link_end))),
+        currents_pu=np.zeros((case.steps, len(grid.link_end)), dtype=complex),
+        kvar_slopes=np.zeros((case.steps, len(grid.nodes))),
+        turns=np.ones((case.steps, len(grid.link_end))),
+        tap_slopes=np.ones((case.steps, len(grid.link_end))),
         load_pu=np.tile(grid.load_pu, (case.steps, 1)),
         band_pu=(each_step(low), each_step(high)),
         kva_per_amp=each_step(grid.base_kv[grid.rated_node]),
@@ -80,6 +91,16 @@ def planning_band_pu(case: Case, grid: Grid) -> tuple[Floats, Floats]:
     return low, high
 
 
+def reactive_loss_slopes(grid: Grid, currents_pu: Complexes) -> tuple[Sparse, Sparse]:
+    """How the reactive loss at each node follows the links' P and Q, near the measured flows.
+
+    Active losses get no slope: it would be a price, and would swing each plan to another extreme.
+    """
+    own = sp.diags_array((grid.drop @ currents_pu).conj())
+    mutual = sp.diags_array(currents_pu) @ grid.drop.conj()
+    return grid.arrive @ (own + mutual).imag, grid.arrive @ (own - mutual).real
+
+
 def corrected(
     case: Case,
     grid: Grid,
@@ -88,25 +109,16 @@ def corrected(
     states: Sequence[AcState],
 ) -> Corrections:
     """The corrections after one more replay."""
-    new = replace(
-        old,
-        rounds=old.rounds + 1,
-        losses_pu=old.losses_pu.copy(),
-        drops_u=old.drops_u.copy(),
-        load_pu=old.load_pu.copy(),
-        band_pu=(old.band_pu[0].copy(), old.band_pu[1].copy()),
-        kva_per_amp=old.kva_per_amp.copy(),
-        amps=old.amps.copy(),
-        supply_pu=(old.supply_pu[0].copy(), old.supply_pu[1].copy()),
-        cuts=dict(old.cuts),
-    )
+    new = replace(deepcopy(old), rounds=old.rounds + 1)
     if not old.rounds:
         _keep_clear_of_limits(new, case, grid)
     for step, (setting, state) in enumerate(zip(settings, states, strict=True)):
         if state.failure:
             # Nothing was measured. A collapse comes from too much load, so plan for less voltage drop.
             low, high = new.band_pu
-            low[step] += 0.25 * np.maximum(np.minimum(high[step], np.abs(grid.no_load_pu)) - low[step], 0)
+            low[step] += 0.25 * np.maximum(
+                np.minimum(high[step], np.abs(grid.no_load_pu)) - low[step], 0
+            )
             continue
         _fit_equations(new, step, grid, setting, state)
         new.cuts.update(broken_secondary_limits(case, grid, step, setting, state))
@@ -115,11 +127,18 @@ def corrected(
     return new
 
 
-def _fit_equations(new: Corrections, step: int, grid: Grid, setting: Setting, state: AcState) -> None:
+def _fit_equations(
+    new: Corrections, step: int, grid: Grid, setting: Setting, state: AcState
+) -> None:
     network = grid.network
-    flows = grid.metered @ state.conductor_kva / grid.base_kva
     u = state.magnitudes_pu[grid.nodes] ** 2
     live = state.live[grid.nodes]
+    end_u = np.where(live, u, 1)[grid.link_end]
+    # A link's flow includes its own loss, so that the loss stays with the agent that has the link.
+    flows = grid.metered @ state.conductor_kva / grid.base_kva
+    currents = new.currents_pu[step] = flows / end_u * (grid.link_branch >= 0)
+    link_losses = flows * (grid.drop @ currents).conj()
+    flows += link_losses
 
     shares = setting.load_shares(network) * live[grid.loads.node]
     drawn = state.drawn_kva(network.loads) / grid.base_kva
@@ -127,19 +146,32 @@ def _fit_equations(new: Corrections, step: int, grid: Grid, setting: Setting, st
     new.load_pu[step, served] = drawn[served] / shares[served]
 
     banks_on = np.array([state.capacitors_on.get(each.name, True) for each in network.capacitors])
+    banks = grid.capacitors.split @ (grid.capacitor_pu * banks_on)
     taken = (
         grid.loads.split @ (new.load_pu[step] * shares)
-        + grid.capacitors.split @ (grid.capacitor_pu * banks_on)
+        + banks
         - grid.generators.split @ setting.generator_kva(network) / grid.base_kva
     )
+    by_p, by_q = reactive_loss_slopes(grid, currents)
+    # A slope on the voltage keeps its zone from going dead, so only busy zones get one.
+    zone = grid.circuit.bus_zone[grid.node_bus]
+    is_busy = np.isin(zone, zone[np.abs(flows[: len(u)]) > _BUSY_PU])
+    new.kvar_slopes[step] = is_busy * (banks - grid.arrive @ (link_losses / end_u)).imag
+    taken += 1j * (by_p @ flows.real + by_q @ flows.imag + new.kvar_slopes[step] * u)
     new.losses_pu[step] = np.where(live, (grid.arrive - grid.draw) @ flows - taken, 0)
 
     taps = np.array([state.taps[each.name] for each in network.regulators])
-    expected = grid.ratio @ u + grid.source_u + grid.tap_gain @ taps - 2 * (grid.drop @ flows).real
+    moved = grid.tap_gain @ taps
+    direction = np.sign(grid.tap_gain.sum(axis=1))
+    ratio = 1 + direction * moved / 2
+    new.turns[step], new.tap_slopes[step] = ratio ** (2 * direction), end_u / ratio
+    expected = new.turns[step] * (grid.ratio @ u) + new.tap_slopes[step] * moved
+    expected += grid.source_u - 2 * (grid.drop @ flows).real
     conducting = live[grid.link_end]
     for index in grid.switches:
         conducting[grid.links_of[index]] &= state.closed[network.branches[index].name]
     new.drops_u[step] = np.where(conducting, u[grid.link_end] - expected, 0)
+    new.turns[step, ~conducting] = new.tap_slopes[step, ~conducting] = 1
 
     amps = np.abs(state.currents_a[grid.rated_conductor])
     telling = amps > 0.1 * new.amps[step]
@@ -156,8 +188,12 @@ def _keep_clear_of_limits(new: Corrections, case: Case, grid: Grid) -> None:
     regulated = grid.behind_regulator & (case.scenario.controls.taps == "free")
     unloaded = np.where(regulated, np.nan, np.abs(grid.no_load_pu))
     lowest, highest = np.fmin(before, unloaded), np.fmax(before, unloaded)
-    low[:] = np.where(lowest > low - 1e-9, np.fmin(low + VOLTAGE_MARGIN_PU, lowest), low + VOLTAGE_MARGIN_PU)
-    high[:] = np.where(highest < high + 1e-9, np.fmax(high - VOLTAGE_MARGIN_PU, highest), high - VOLTAGE_MARGIN_PU)
+    low[:] = np.where(
+        lowest > low - 1e-9, np.fmin(low + VOLTAGE_MARGIN_PU, lowest), low + VOLTAGE_MARGIN_PU
+    )
+    high[:] = np.where(
+        highest < high + 1e-9, np.fmax(high - VOLTAGE_MARGIN_PU, highest), high - VOLTAGE_MARGIN_PU
+    )
 
     amps = np.abs(intact.currents_a[grid.rated_conductor])
     wanted = new.amps * (1 - RATING_MARGIN)
@@ -165,7 +201,9 @@ def _keep_clear_of_limits(new: Corrections, case: Case, grid: Grid) -> None:
     _narrow(new.supply_pu, SUPPLY_MARGIN_PU, SUPPLY_MARGIN_PU)
 
 
-def _widen_broken_margins(new: Corrections, step: int, case: Case, grid: Grid, state: AcState) -> None:
+def _widen_broken_margins(
+    new: Corrections, step: int, case: Case, grid: Grid, state: AcState
+) -> None:
     def widening(excess: Floats, margin: float) -> Floats:
         return np.where(excess > 1e-6, np.clip(excess, margin / 2, _MOST_WIDENING * margin), 0)
 

@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
 from controllers.program import sparse
 from controllers.secondaries import Secondaries, inverse, planned_buses
@@ -25,6 +26,8 @@ from feeders.errors import InputError
 from feeders.network import BranchKind, Device
 
 Entries = list[tuple[int, int, complex]]
+
+_TIE_SIZE_PU = 0.3
 
 
 class Grid:
@@ -66,7 +69,9 @@ class Grid:
         nodes, links = len(self.nodes), len(self.link_end)
         self.no_load_pu: Complexes = equations.no_load_pu
         self.source_u: Floats = equations.source_u
-        self.arrive: Sparse = sparse([(n, k, 1.0) for k, n in enumerate(self.link_end)], (nodes, links))
+        self.arrive: Sparse = sparse(
+            [(n, k, 1.0) for k, n in enumerate(self.link_end)], (nodes, links)
+        )
         self.draw: Sparse = sparse(equations.draw, (nodes, links))
         self.ratio: Sparse = sparse(equations.ratio, (links, nodes))
         self.drop: Sparse = sparse(equations.drop, (links, links))
@@ -84,12 +89,12 @@ class Grid:
 
     @cached_property
     def angles(self) -> Complexes:
-        return np.exp(1j * np.angle(self.no_load_pu))
+        return np.asarray(np.exp(1j * np.angle(self.no_load_pu)))
 
     @cached_property
     def load_pu(self) -> Complexes:
         kva = [complex(load.kw, load.kvar) for load in self.network.loads]
-        return np.array(kva, dtype=complex) / self.base_kva
+        return np.array(np.divide(kva, self.base_kva), dtype=complex)
 
     @cached_property
     def capacitor_pu(self) -> Complexes:
@@ -108,6 +113,14 @@ class Grid:
         for node, start in enumerate(self.link_start[: len(self.nodes)].tolist()):
             behind[node] |= start >= 0 and behind[start]
         return behind
+
+    @cached_property
+    def link_size_pu(self) -> Floats:
+        """Each link's flow if the feeder's load were spread evenly. It needs no load's figure."""
+        count = len(self.nodes)
+        through = (self.arrive - self.draw)[:, :count].real
+        sizes = spsolve(through.tocsc(), np.full(count, 3 / count))
+        return np.append(np.abs(sizes), np.full(len(self.link_end) - count, _TIE_SIZE_PU))
 
     def branch_bus(self, name: str) -> int:
         """The bus that a branch's variables belong to: the one that it normally feeds."""
@@ -236,13 +249,19 @@ class _Equations:
         self.metered += _block(outputs, range(span.start, span.stop), -onto_outputs)
         for position, node in enumerate(at[: len(branch.terminals[0])].tolist()):
             if node >= 0:
-                row = shares[:, inputs.index(node)] if node in inputs else np.equal(outputs, node) * 1.0
+                row = (
+                    shares[:, inputs.index(node)]
+                    if node in inputs
+                    else np.equal(outputs, node) * 1.0
+                )
                 self.rated_flow += _block([len(self.rated)], outputs, row[None])
                 self.rated.append((index, span.start + position))
         if branch.name in self.regulators:
             column = self.regulators[branch.name]
             regulator = self.network.regulators[column]
-            tapped = [n for n in grid.index[list(branch.terminals[regulator.winding - 1])] if n >= 0]
+            tapped = [
+                n for n in grid.index[list(branch.terminals[regulator.winding - 1])] if n >= 0
+            ]
             raised = [link for link in outputs if link in tapped]
             gain_u = 2 * regulator.step_pu * (1 if raised else -1)
             self.tap_gain += [(link, column, gain_u) for link in raised or outputs]

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.corrections import Corrections, planning_band_pu
-from controllers.grid import Grid
+from controllers.corrections import Corrections, planning_band_pu, reactive_loss_slopes
 from controllers.polygon import INVERTER_SIDES, LINE_SIDES, directions
 from controllers.program import Builder, Role, Term, sparse
 from controllers.radiality import Switching, Wiring
-from feeders.arrays import Floats, Ints
+from feeders.arrays import Ints
 from feeders.case import Case
 from feeders.circuit import LOAD_MODEL_BAND_PU
 
@@ -46,16 +45,25 @@ class FlowModel:
         self.builder, self.case, self.corrections = builder, case, corrections
         self.wiring, self.switching, self.grid = wiring, switching, wiring.grid
         self.live = switching.live[:, wiring.node_zone]  # at each node
-        # Devices start on their way from off to where the intact feeder has them.
-        self.ramp = np.arange(1, builder.steps + 1)[:, None] / builder.steps
+        # Among equal plans, devices stay near the intact feeder's settings. Under a rationed
+        # supply those would drive the voltage far too high, so they start from neutral.
+        self.is_rationed = case.scenario.supply.kw is not None
 
     def add(self, shares: Ints) -> Flow:
         builder, grid = self.builder, self.grid
-        beyond = load_beyond(grid)
+        beyond = grid.link_size_pu
+        intact = self.case.circuit.intact
+        is_known = intact.live[grid.nodes] & (not self.is_rationed)
+        volts = np.where(is_known, intact.magnitudes_pu[grid.nodes], np.abs(grid.no_load_pu))
+        if self.is_rationed:
+            low, high = planning_band_pu(self.case, grid)
+            volts = np.clip(volts, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high)
         flow = Flow(
             builder.variables(Role.POWER, grid.link_bus, size=beyond),
             builder.variables(Role.POWER, grid.link_bus, size=beyond),
-            builder.variables(Role.VOLTAGE, grid.node_bus, start=1, size=beyond[: len(grid.nodes)]),
+            builder.variables(
+                Role.VOLTAGE, grid.node_bus, start=volts**2, size=beyond[: len(grid.nodes)]
+            ),
             shares,
             *self._generators(),
             self._capacitors(),
@@ -74,7 +82,9 @@ class FlowModel:
         """(8), as a polygon inside the inverter's circle with a corner at unity power factor."""
         at, units = self.grid.generators, self.grid.network.generators
         figures = [(each.max_kw, each.kva, each.min_kvar, each.max_kvar) for each in units]
-        most_p, most_s, least_q, most_q = np.reshape(figures, (-1, 4)).T * at.attached / self.grid.base_kva
+        most_p, most_s, least_q, most_q = (
+            np.reshape(figures, (-1, 4)).T * at.attached / self.grid.base_kva
+        )
         p = self.builder.variables(Role.POWER, at.bus, 0, most_p, start=most_p, size=most_s)
         q = self.builder.variables(Role.POWER, at.bus, least_q, most_q, size=most_s)
         half_side = np.pi / INVERTER_SIDES
@@ -90,12 +100,13 @@ class FlowModel:
         was_on = np.array([before.get(each.name, True) for each in banks], dtype=bool)
         is_fixed = self.case.scenario.controls.capacitors == "fixed"
         held = np.array([is_fixed or not each.is_switched for each in banks], dtype=bool)
+        ramp = np.arange(1, self.builder.steps + 1)[:, None] / self.builder.steps
         on = self.builder.variables(
             Role.SETTING,
             at.bus,
             0,
             at.attached & (was_on | ~held),
-            start=was_on * self.ramp,
+            start=was_on * (ramp if self.is_rationed else 1),
             size=np.abs(self.grid.capacitor_pu),
         )
         least = np.where(held & was_on & at.attached, 0, -np.inf)
@@ -113,8 +124,8 @@ class FlowModel:
             np.array([grid.branch_bus(each.name) for each in units], dtype=int),
             np.where(is_free, [each.min_tap for each in units], before),
             np.where(is_free, [each.max_tap for each in units], before),
-            start=before * self.ramp,
-            size=gain * (abs(grid.tap_gain).T @ load_beyond(grid)),
+            start=0 if self.is_rationed else before,
+            size=gain * (abs(grid.tap_gain).T @ grid.link_size_pu),
         )
 
     def _power_balance(self, flow: Flow) -> None:
@@ -133,30 +144,43 @@ class FlowModel:
                 (_part(capacitors, -axis), flow.capacitors),
                 (-(corrections.losses_pu * axis).real, self.live),
             ]
+            if axis != 1:
+                slopes = [reactive_loss_slopes(grid, each) for each in corrections.currents_pu]
+                terms += [([-p for p, _ in slopes], flow.p), ([-q for _, q in slopes], flow.q)]
+                terms.append((-corrections.kvar_slopes, flow.u))
             self.builder.equations(grid.node_bus, terms, 0, defines=defined[:, : len(grid.nodes)])
 
     def _voltage_drop(self, flow: Flow) -> None:
         """(10a). Across a switch that does not conduct, a gap frees the two voltages."""
-        grid, builder = self.grid, self.builder
+        grid, builder, corrections = self.grid, self.builder, self.corrections
         links = np.flatnonzero(self.wiring.link_switch >= 0)
-        gap = builder.variables(Role.VOLTAGE, grid.link_bus[links], size=load_beyond(grid)[links])
-        at_switch = sparse([(k, i, 1.0) for i, k in enumerate(links)], (len(grid.link_end), len(links)))
+        gap = builder.variables(Role.VOLTAGE, grid.link_bus[links], size=grid.link_size_pu[links])
+        at_switch = sparse(
+            [(k, i, 1.0) for i, k in enumerate(links)], (len(grid.link_end), len(links))
+        )
         terms: list[Term] = [
-            (grid.arrive.T - grid.ratio, flow.u),
+            (
+                [grid.arrive.T - sp.diags_array(each) @ grid.ratio for each in corrections.turns],
+                flow.u,
+            ),
             (2 * grid.drop.real, flow.p),
             (-2 * grid.drop.imag, flow.q),
-            (-grid.tap_gain, flow.taps),
+            ([-sp.diags_array(each) @ grid.tap_gain for each in corrections.tap_slopes], flow.taps),
             (-at_switch, gap),
         ]
         defined = np.hstack([flow.u, gap[:, links >= len(grid.nodes)]])
-        builder.equations(grid.link_bus, terms, grid.source_u + self.corrections.drops_u, defines=defined)
+        builder.equations(
+            grid.link_bus, terms, grid.source_u + corrections.drops_u, defines=defined
+        )
 
         low, high = (each**2 for each in planning_band_pu(self.case, grid))
         start, end = grid.link_start[links], grid.link_end[links]
         widest = np.maximum(high[start] - low[end], high[end] - low[start])
         conducts = sp.diags_array(widest) @ self.switching.conducts[self.wiring.link_switch[links]]
         for sign in (1, -1):
-            builder.rows(grid.link_bus[links], [(sign, gap), (conducts, self.switching.feeds)], upper=widest)
+            builder.rows(
+                grid.link_bus[links], [(sign, gap), (conducts, self.switching.feeds)], upper=widest
+            )
 
     def _voltage_band(self, flow: Flow) -> None:
         """(4)."""
@@ -205,14 +229,3 @@ def _part(matrix: sp.csr_array, axis: complex) -> sp.csr_array:
     part.data[np.abs(part.data) < 1e-12] = 0
     part.eliminate_zeros()
     return part
-
-
-def load_beyond(grid: Grid) -> Floats:
-    beyond = np.zeros(len(grid.link_end))
-    n = len(grid.nodes)
-    beyond[:n] = abs(grid.loads.split) @ np.abs(grid.load_pu)
-    for link in range(n - 1, -1, -1):
-        if grid.link_start[link] >= 0:
-            beyond[grid.link_start[link]] += beyond[link]
-    beyond[n:] = 0.3
-    return beyond

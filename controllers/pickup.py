@@ -85,7 +85,9 @@ class PickupProblem:
         bus = wiring.switch_bus
         moved = builder.variables(Role.SHARE, bus, 0, 1)
         for sign in (1, -1):
-            builder.rows(bus, [(1, moved[:1]), (sign, closed[:1])], lower=sign * wiring.normally_closed)
+            builder.rows(
+                bus, [(1, moved[:1]), (sign, closed[:1])], lower=sign * wiring.normally_closed
+            )
             builder.rows(bus, [(1, moved[1:]), (sign, closed[1:]), (-sign, closed[:-1])], lower=0)
         total = sparse([(0, switch, 1.0) for switch in range(len(bus))], (1, len(bus)))
         builder.rows(self.grid.node_bus[:1], [(total, moved)], upper=most)

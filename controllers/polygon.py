@@ -10,7 +10,7 @@ INVERTER_SIDES = 16
 
 def directions(sides: int) -> Complexes:
     """The outward normals of half the sides; the others are their opposites."""
-    return np.exp(2j * np.pi * np.arange(sides // 2) / sides)
+    return np.asarray(np.exp(2j * np.pi * np.arange(sides // 2) / sides))
 
 
 def line_norm(power: Complexes) -> Floats:

@@ -31,7 +31,9 @@ def plan_steps(
         steps.append(
             PlanStep(
                 switches={name: "closed" if on else "open" for name, on in closed.items()},
-                loads={e.name: s for e, s in zip(network.loads, shares[step].tolist(), strict=True)},
+                loads={
+                    e.name: s for e, s in zip(network.loads, shares[step].tolist(), strict=True)
+                },
                 generators={
                     each.name: SetPoint(kw=max(kva.real, 0) + 0.0, kvar=kva.imag + 0.0)
                     for each, kva in zip(network.generators, outputs[step].tolist(), strict=True)
@@ -56,7 +58,9 @@ def _prediction(
     amps = 1000 * np.abs(ka)
     rated_kv = volts_pu[grid.rated_node] * grid.base_kv[grid.rated_node]
     kva = np.abs(grid.rated_flow @ power_pu) * grid.base_kva
-    amps[grid.rated_conductor] = np.divide(kva, rated_kv, out=np.zeros_like(kva), where=rated_kv > 0)
+    amps[grid.rated_conductor] = np.divide(
+        kva, rated_kv, out=np.zeros_like(kva), where=rated_kv > 0
+    )
     loadings = 100 * network.heaviest(amps)[0] / case.rating_amps
     volts = np.round(np.abs(kv[:-1]) / network.node_base_kv, 6).tolist()
     return Prediction(

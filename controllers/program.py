@@ -158,7 +158,9 @@ class Builder:
         shape = (self._row_count, self._variable_count)
         matrix = sp.csr_array((values.astype(float), (rows, columns)), shape=shape)
         return Program(
-            Variables(**_joined(self._variables)), Rows(matrix, **_joined(self._rows)), self.constant
+            Variables(**_joined(self._variables)),
+            Rows(matrix, **_joined(self._rows)),
+            self.constant,
         )
 
 
@@ -170,7 +172,7 @@ def _joined(blocks: list[dict[str, Any]]) -> dict[str, Any]:
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
-def sparse(entries: Sequence[tuple[int, int, complex]], shape: tuple[int, int]) -> Sparse:
+def sparse(entries: Sequence[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Sparse:
     """A matrix from (row, column, value) entries; repeated places add up."""
     rows, columns, values = zip(*entries, strict=True) if entries else ((), (), ())
     places = np.array(rows, dtype=int), np.array(columns, dtype=int)

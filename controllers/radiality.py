@@ -75,7 +75,9 @@ class Wiring:
                 children = {child for _, child in arc.pairs}
                 for child in children:
                     into.setdefault(child, []).append(children)
-            kept = [a for a in arcs if _has_supply(a, dominator) and self._can_be_completed(a, into)]
+            kept = [
+                a for a in arcs if _has_supply(a, dominator) and self._can_be_completed(a, into)
+            ]
             if len(kept) == len(arcs):
                 return arcs
             arcs = kept
@@ -131,9 +133,16 @@ def add_switching(
     grid, arcs = wiring.grid, wiring.arcs
     may_live = ~dead_buses[wiring.zone_bus]
     has_source = np.isin(np.arange(len(may_live)), wiring.node_zone[grid.source_links])
-    live = builder.variables(Role.TOPOLOGY, wiring.zone_bus, may_live & has_source, may_live, start=1)
+    live = builder.variables(
+        Role.TOPOLOGY, wiring.zone_bus, may_live & has_source, may_live, start=1
+    )
     closed = builder.variables(
-        Role.TOPOLOGY, wiring.switch_bus, 0, ~held_open, cost=closing_cost, start=wiring.normally_closed
+        Role.TOPOLOGY,
+        wiring.switch_bus,
+        0,
+        ~held_open,
+        cost=closing_cost,
+        start=wiring.normally_closed,
     )
     arc_switch = np.array([arc.switch for arc in arcs], dtype=int)
     arc_bus = wiring.switch_bus[arc_switch]
@@ -177,7 +186,9 @@ def _no_ring_without_a_source(
 ) -> None:
     """(13) alone lets PV feed a ring. A child lies deeper than its parent, which no ring can."""
     place = {strand: position for position, strand in enumerate(strands)}
-    depth = builder.variables(Role.SHARE, wiring.zone_bus[wiring.strand_zone[strands]], 0, 1, start=0.5)
+    depth = builder.variables(
+        Role.SHARE, wiring.zone_bus[wiring.strand_zone[strands]], 0, 1, start=0.5
+    )
     column, switch, parent, child = np.array(
         [
             (column, arc.switch, place[parent], place[child])

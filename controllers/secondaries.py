@@ -41,7 +41,10 @@ class Secondaries:
         ]
         self._currents = self._current_matrix()
         at_node = sp.csr_array(
-            (np.ones(len(network.conductor_nodes)), (network.conductor_nodes % self.size, np.arange(len(network.conductor_nodes)))),
+            (
+                np.ones(len(network.conductor_nodes)),
+                (network.conductor_nodes % self.size, np.arange(len(network.conductor_nodes))),
+            ),
             shape=(self.size, len(network.conductor_nodes)),
         )
         self._admittance = (at_node @ self._currents)[self.nodes]
@@ -99,7 +102,8 @@ class Secondaries:
         name = next(
             branch.name
             for branch in self.network.branches
-            if branch.kind is BranchKind.TRANSFORMER and any(node in end for end in branch.terminals)
+            if branch.kind is BranchKind.TRANSFORMER
+            and any(node in end for end in branch.terminals)
         )
         return InputError("its secondary has a second supply, which cannot be modelled", name)
 
@@ -135,7 +139,9 @@ class Secondaries:
         across, parts = legs
         adjoint = np.zeros(self.size, dtype=complex)
         adjoint[self.nodes] = self._solve(weights[self.nodes], transposed=True)
-        return np.asarray(parts.T @ (-(across @ adjoint) * inverse(across @ voltages_kv).conj()) / 1000)
+        return np.asarray(
+            parts.T @ (-(across @ adjoint) * inverse(across @ voltages_kv).conj()) / 1000
+        )
 
 
 def inverse(values: Complexes) -> Complexes:

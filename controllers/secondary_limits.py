@@ -43,7 +43,9 @@ def broken_secondary_limits(
             current = state.currents_a[conductor]
             weights = secondaries.current_weights(conductor) * 1000 * abs(current) / current / limit
             excess = amps[index] / limit - 1
-            cuts[step, branch.name] = _cut(grid, step, setting, state, nodes[index], weights, excess, 0)
+            cuts[step, branch.name] = _cut(
+                grid, step, setting, state, nodes[index], weights, excess, 0
+            )
 
     low, high = case.voltage_band_pu
     volts = state.magnitudes_pu
@@ -71,7 +73,8 @@ def _cut(
     network, secondaries = grid.network, grid.secondaries
     head = int(grid.index[abs(secondaries.spread[[node]]).argmax()])
     by_load, by_generator = (
-        secondaries.response(weights, each.legs, state.voltages_kv) * (each.bus == grid.node_bus[head])
+        secondaries.response(weights, each.legs, state.voltages_kv)
+        * (each.bus == grid.node_bus[head])
         for each in (grid.loads, grid.generators)
     )
     per_share = (by_load * grid.load_pu.conj()).real * grid.base_kva
@@ -87,8 +90,8 @@ def _cut(
         per_volt += per_share[index] * shares[index] * (exponent - 1) / volts
     per_u = per_volt / (2 * volts)
     now = per_share @ shares + from_generators + per_u * volts**2
-    rows = (_row(each) for each in (per_share, per_p, per_q))
-    return Cut(step, head, *rows, per_u=per_u, most=now - excess - _MARGIN)
+    most = now - excess - _MARGIN
+    return Cut(step, head, _row(per_share), _row(per_p), _row(per_q), per_u, most)
 
 
 def _exponent(load: Load, state: AcState) -> float:

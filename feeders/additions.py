@@ -69,7 +69,9 @@ class _Site:
     def _terminal(self, written: str, field: str) -> tuple[str, list[str]]:
         bus, *phases = written.lower().split(".")
         if bus not in self.base_kv:
-            raise InputError(f"the feeder has no such bus{suggestion(bus, self.base_kv)}", bus, field)
+            raise InputError(
+                f"the feeder has no such bus{suggestion(bus, self.base_kv)}", bus, field
+            )
         present = [phase for phase in "123" if f"{bus}.{phase}" in self.nodes]
         if not set(phases) <= set(present):
             raise InputError(f"the bus has only the phases {', '.join(present)}", written, field)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from feeders.errors import InputError, suggestion
 from feeders.network import Branch, Names, Network, Source
 from feeders.preparation import listed
 from feeders.scenario import Scenario
-from feeders.script import read_script
+from feeders.script import Script, read_script
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +89,18 @@ class Case:
         return np.maximum(self.rating_amps, before * self.scenario.limits.allow_intact_loadings)
 
 
+def feeder_script(feeder: str, folder: Path) -> Script:
+    """A built-in feeder, an OpenDSS file, or a folder of bus and branch tables."""
+    path = catalogue.feeder_file(feeder, relative_to=folder)
+    if path.is_dir():
+        from feeders.tables import read_tables
+
+        return read_tables(path)
+    return read_script(path)
+
+
 def build_case(scenario: Scenario) -> Case:
-    script = read_script(catalogue.feeder_file(scenario.feeder))
-    script = with_additions(script, scenario)
+    script = with_additions(feeder_script(scenario.feeder, scenario.folder), scenario)
     power_factor = scenario.loads.power_factor
     circuit = load_circuit(script, scenario.switches, power_factor)
     branches = Names.of(circuit.network.branches, "line")

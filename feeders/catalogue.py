@@ -11,10 +11,18 @@ _DATA = Path(__file__).parent / "data"
 
 
 @cache
+def _systems() -> dict[str, dict[str, str]]:
+    listings = sorted((_DATA / "systems").glob("*.toml"))
+    return {
+        name: entry
+        for path in listings
+        for name, entry in tomllib.loads(path.read_text(encoding="utf-8")).items()
+    }
+
+
 def feeders() -> dict[str, str]:
     """Each built-in feeder's description."""
-    listing = tomllib.loads((_DATA / "feeders.toml").read_text(encoding="utf-8"))
-    return {name: entry["description"] for name, entry in listing.items()}
+    return {name: entry["description"] for name, entry in _systems().items()}
 
 
 def scenarios() -> list[str]:
@@ -23,12 +31,16 @@ def scenarios() -> list[str]:
 
 def is_feeder(source: str | Path) -> bool:
     """Whether a name stands for a feeder, rather than for a scenario."""
-    return source in feeders() or Path(source).suffix.lower() == ".dss"
+    return (
+        source in feeders()
+        or Path(source).suffix.lower() == ".dss"
+        or (source not in scenarios() and Path(source).is_dir())
+    )
 
 
 def feeder_file(source: str | Path, relative_to: Path = Path()) -> Path:
     if source in feeders():
-        return _DATA / f"{source}.dss"
+        return _DATA / _systems()[str(source)]["path"]
     return _own_file(str(source), relative_to, "feeder", list(feeders()))
 
 
@@ -41,5 +53,7 @@ def scenario_file(source: str | Path) -> Path:
 def _own_file(name: str, folder: Path, noun: str, built_in: list[str]) -> Path:
     found = find_file(name, folder)
     if found is None:
-        raise InputError(f"there is no such file or built-in {noun}{suggestion(name, built_in)}", name)
+        raise InputError(
+            f"there is no such file or built-in {noun}{suggestion(name, built_in)}", name
+        )
     return found

@@ -44,6 +44,8 @@ class Branch(Element):
     emergency_amps: float
     is_switch: bool
     normally_closed: bool
+    length: float  # in km where the circuit gives a unit; 0 for all but lines
+    has_unit: bool
 
 
 @dataclass(frozen=True, eq=False)

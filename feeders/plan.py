@@ -11,7 +11,7 @@ from pydantic import Field
 
 from feeders.arrays import Complexes, Floats
 from feeders.errors import InputError, suggestion
-from feeders.files import read_text, write_text
+from feeders.files import read_text
 from feeders.network import Names, Network
 from feeders.scenario import MAX_STEPS
 from feeders.schema import Schema, checked
@@ -29,8 +29,10 @@ class SetPoint(Schema):
 class Prediction(Schema):
     """What the planner's own model expects of a step."""
 
-    voltages_pu: dict[str, float] = Field({}, description="By node, such as `76.1`.")
-    loadings_pct: dict[str, float] = Field({}, description="By branch, of the scenario's rating.")
+    voltages_pu: dict[str, float] = Field(default={}, description="By node, such as `76.1`.")
+    loadings_pct: dict[str, float] = Field(
+        default={}, description="By branch, of the scenario's rating."
+    )
     source_kw: float | None = None
 
 
@@ -39,13 +41,13 @@ class PlanStep(Schema):
 
     switches: dict[str, Literal["open", "closed"]] = {}
     loads: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(
-        {}, description="The share of each load that is served."
+        default={}, description="The share of each load that is served."
     )
     generators: dict[str, SetPoint] = {}
     capacitors: dict[str, Literal["on", "off"]] = {}
-    taps: dict[str, int] = Field({}, description="By transformer, in steps from neutral.")
+    taps: dict[str, int] = Field(default={}, description="By transformer, in steps from neutral.")
     dead: list[str] | None = Field(
-        None,
+        default=None,
         description="The buses or nodes that are dead at this step. If left out: the buses that "
         "no closed path joins to a source.",
     )
@@ -60,8 +62,8 @@ class Plan(Schema):
     controller: str = ""
     steps: list[PlanStep] = Field(min_length=1, max_length=MAX_STEPS)
 
-    def save(self, path: str | Path) -> None:
-        write_text(Path(path), self.model_dump_json(indent=1, exclude_none=True) + "\n")
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=1, exclude_none=True) + "\n"
 
 
 def load_plan(path: Path) -> Plan:

@@ -113,7 +113,10 @@ class _Mender:
         self.do([f"Edit {name} enabled=yes" for name in ties])
         self.elements |= dict.fromkeys(ties, True)
         self.prepared.open_lines.update(ties)
-        self.note("Disabled lines that end at a node with nothing on it stay out", sorted(set(lines) - set(ties)))
+        self.note(
+            "Disabled lines that end at a node with nothing on it stay out",
+            sorted(set(lines) - set(ties)),
+        )
         self.note("Disabled, and left out of service", sorted(set(disabled) - set(lines)))
 
     def _give_impedance(self, lines: list[str]) -> None:

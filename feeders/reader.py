@@ -32,6 +32,16 @@ _MODELLED = (
 )
 # The voltage exponents of kW and kvar, by OpenDSS's load model.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
+_KM = {
+    "km": 1,
+    "m": 1e-3,
+    "cm": 1e-5,
+    "mm": 1e-6,
+    "mi": 1.609344,
+    "kft": 0.3048,
+    "ft": 3.048e-4,
+    "in": 2.54e-5,
+}
 
 
 class _Placed(TypedDict):
@@ -130,6 +140,7 @@ class _Reader:
         series = of_class(self.elements, "Reactor", "Capacitor")
         names = of_class(self.elements, "Line", *_TRANSFORMERS)
         names += [name for name in series if not self._is_shunt(name)]
+        lengths = dict(self._each("Line", "length", "units"))
         primary = primary_buses(bus.base_kv for bus in self.buses)
         for name, admittance in zip(names, self.engine.admittances(names), strict=True):
             placed, wiring = self._placed(name), self.wiring[name]
@@ -139,6 +150,7 @@ class _Reader:
                 raise InputError("a rating cannot be negative", name)
             is_open = name in prepared.open_lines
             is_marked = name in prepared.marked_switches and bool(primary[placed["buses"][0]])
+            length, unit = lengths.get(name, ("0", "km"))
             yield Branch(
                 **placed,
                 kind=BranchKind.TRANSFORMER if name.startswith(_TRANSFORMERS) else BranchKind.LINE,
@@ -147,6 +159,8 @@ class _Reader:
                 emergency_amps=max(wiring.emergency_amps, wiring.normal_amps) or math.inf,
                 is_switch=is_open or is_marked or name in extra_switches,
                 normally_closed=not is_open,
+                length=float(length) * _KM.get(unit, 1.0),
+                has_unit=unit in _KM,
             )
 
     def sources(self) -> Iterator[Source]:
@@ -247,7 +261,9 @@ class _Reader:
                 continue
             winding = int(ask(self.engine, controls[:1], "tapwinding")[0][0])
             self.engine.run([f"Edit {name} wdg={winding}"])
-            low, high, count = map(float, ask(self.engine, [name], "mintap", "maxtap", "numtaps")[0])
+            low, high, count = map(
+                float, ask(self.engine, [name], "mintap", "maxtap", "numtaps")[0]
+            )
             if count > 0 and high > low:
                 step = (high - low) / count
                 lowest, highest = math.ceil((low - 1) / step - 1e-6), int((high - 1) / step + 1e-6)

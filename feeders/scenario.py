@@ -8,22 +8,20 @@ from pydantic import Field, model_validator
 
 from feeders import catalogue
 from feeders.errors import InputError
-from feeders.files import find_file, read_text
-from feeders.schema import Schema, checked
+from feeders.files import read_text
+from feeders.schema import BusName, DssName, NonNegative, Positive, Schema, checked
+from feeders.sections.sequence import SequenceSection
+from feeders.sections.storm import StormSection
+from feeders.sections.transmission import TransmissionSection
 
 MAX_STEPS = 200
-
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-DssName = Annotated[str, Field(pattern=r"^[\w\-:()+#/]+$")]
-BusName = Annotated[str, Field(pattern=r"^[\w\-:()+#/]+(\.[0-9])*$")]
 
 
 class Supply(Schema):
     """Limits on all sources together. A list has one value for each step."""
 
-    kw: list[NonNegative] | None = Field(None, min_length=1, max_length=MAX_STEPS)
-    kvar: list[NonNegative] | None = Field(None, min_length=1, max_length=MAX_STEPS)
+    kw: list[NonNegative] | None = Field(default=None, min_length=1, max_length=MAX_STEPS)
+    kvar: list[NonNegative] | None = Field(default=None, min_length=1, max_length=MAX_STEPS)
     reverse_kw: bool = True
     reverse_kvar: bool = True
 
@@ -93,7 +91,20 @@ class Scenario(Schema):
     controls: Controls = Controls()
     pv: list[AddedPv] = []
     ties: list[AddedTie] = []
+    sequence: SequenceSection | None = None
+    storm: StormSection | None = None
+    transmission: TransmissionSection | None = None
+    folder: Path = Field(default=Path(), exclude=True)  # where its relative paths start
     settings: dict[str, dict[str, bool | int | float | str]] = {}  # by controller
+
+    @property
+    def problem(self) -> str:
+        """Which kind of problem the scenario poses, and so which controllers fit it."""
+        return next(iter(self._sections), "pickup")
+
+    @property
+    def _sections(self) -> list[str]:
+        return [key for key in ("sequence", "storm", "transmission") if getattr(self, key)]
 
     @property
     def step_count(self) -> int:
@@ -101,9 +112,13 @@ class Scenario(Schema):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if len(self._sections) > 1:
+            raise ValueError(f"the tables {' and '.join(self._sections)} exclude each other")
         for key, values in (("kw", self.supply.kw), ("kvar", self.supply.kvar)):
             if values is not None and len(values) != self.step_count:
-                raise ValueError(f"supply.{key} has {len(values)} values for {self.step_count} steps")
+                raise ValueError(
+                    f"supply.{key} has {len(values)} values for {self.step_count} steps"
+                )
         for key, added in (("pv", self.pv), ("ties", self.ties)):
             names = [each.name.lower() for each in added]
             if twice := next((name for name in names if names.count(name) > 1), None):
@@ -118,12 +133,4 @@ def load_scenario(source: str | Path) -> Scenario:
         data = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"this is not valid TOML: {error}", where=str(path)) from None
-    scenario = checked(Scenario, {"name": path.stem, **data}, where=str(path))
-    if scenario.feeder in catalogue.feeders():
-        return scenario
-    beside = find_file(scenario.feeder, path.parent)
-    try:
-        feeder = catalogue.feeder_file(beside or scenario.feeder, relative_to=path.parent)
-    except InputError as error:
-        raise error.located(str(path)) from None
-    return scenario.model_copy(update={"feeder": str(feeder)})
+    return checked(Scenario, {"name": path.stem, **data, "folder": path.parent}, where=str(path))

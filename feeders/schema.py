@@ -1,10 +1,16 @@
 """Turns a schema's complaint into one sentence."""
 
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from feeders.errors import InputError, suggestion
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+# These are written into OpenDSS commands, so they hold no space, quote or line break.
+DssName = Annotated[str, Field(pattern=r"^[\w\-:()+#/]+$")]
+BusName = Annotated[str, Field(pattern=r"^[\w\-:()+#/]+(\.[0-9])*$")]
 
 
 class Schema(BaseModel):

@@ -19,14 +19,15 @@ MAX_NESTING = 50
 MAX_LINES = 2_000_000
 
 _DEFINING = frozenset(
-    "new edit more m ~ select enable disable open close batchedit var makebuslist reprocessbuses "
-    "setloadandgenkv reconductor rephase remove reduce allocateloads makeposseq".split()
+    "new edit more m ~ select enable disable open close batchedit var makebuslist "
+    "reprocessbuses setloadandgenkv reconductor rephase remove reduce allocateloads "
+    "makeposseq".split()
 )
 _CIRCUIT_OPTIONS = frozenset(
     "type element class object terminal bus frequency basefrequency defaultbasefrequency "
     "voltagebases loadmult genmult loadmodel algorithm controlmode cktmodel earthmodel "
-    "allocationfactors cfactors numallociterations %normal keeplist reduceoption keepload zmag "
-    "longlinecorrection".split()
+    "allocationfactors cfactors numallociterations %normal keeplist reduceoption keepload "
+    "zmag longlinecorrection".split()
 )
 _QUOTED = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\})"""
 _ARGUMENT = re.compile(rf"(?:([^\s,=]+)\s*=\s*)?({_QUOTED}|[^\s,=]+)")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from feeders.arrays import Bools, Ints
+from feeders.arrays import Bools, Floats, Ints
 from feeders.network import Branch, BranchKind, Network
 
 
@@ -135,3 +135,17 @@ def zones(network: Network, forest: Reach) -> Ints:
     in_order = [*labels[network.node_bus[forest.order]].tolist(), *labels.tolist()]
     number = {label: index for index, label in enumerate(dict.fromkeys(in_order))}
     return np.array([number[label] for label in labels.tolist()])
+
+
+def distances(network: Network, forest: Reach) -> tuple[Floats, str]:
+    """Each bus's distance from its source in the normal configuration, and the unit."""
+    along = np.full(len(network.nodes), np.nan)
+    for node in forest.order:
+        index, start = forest.feeding_branch[node], forest.feeding_node[node]
+        is_line = index >= 0 and not network.branches[index].is_switch
+        along[node] = (along[start] if index >= 0 else 0) + is_line * network.branches[index].length
+    by_bus = np.full(len(network.buses), np.nan)
+    np.fmin.at(by_bus, network.node_bus, along)
+    lines = [each for each in network.branches if not each.is_switch]
+    in_km = sum(each.length for each in lines if each.has_unit)
+    return by_bus, "km" if in_km >= 0.95 * sum(each.length for each in lines) else "length units"

@@ -1,6 +1,6 @@
 """What it means for a step to hold. Every check reads the AC solution."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -45,10 +45,13 @@ class Finding:
     phase: int | None = None
 
 
-def check(step: ReplayedStep) -> list[Finding]:
+Check = Callable[[ReplayedStep], Iterator[Finding]]
+
+
+def check(step: ReplayedStep, checks: Sequence[Check] | None = None) -> list[Finding]:
     if step.state.failure:
         return [Finding(Rule.SOLUTION, "circuit", f"has no solution: {step.state.failure}")]
-    return [finding for each in _CHECKS for finding in each(step)]
+    return [finding for each in checks or CHECKS for finding in each(step)]
 
 
 def _at_node(step: ReplayedStep, node: int, rule: Rule, what: str, limit: float) -> Finding:
@@ -58,7 +61,7 @@ def _at_node(step: ReplayedStep, node: int, rule: Rule, what: str, limit: float)
     return Finding(rule, f"Bus.{bus}", what, value, limit, "pu", phase)
 
 
-def _faults_are_dead(step: ReplayedStep) -> Iterator[Finding]:
+def faults_are_dead(step: ReplayedStep) -> Iterator[Finding]:
     case, live = step.case, step.state.live
     for node in np.flatnonzero(live & case.faulted_buses[case.network.node_bus]).tolist():
         yield _at_node(step, node, Rule.FAULT, "is live in a faulted zone", LIVE_ABOVE_PU)
@@ -69,7 +72,7 @@ def _faults_are_dead(step: ReplayedStep) -> Iterator[Finding]:
             yield Finding(Rule.FAULT, fault.name, "is faulted and live", volts, LIVE_ABOVE_PU, "pu")
 
 
-def _network_is_radial_and_fed(step: ReplayedStep) -> Iterator[Finding]:
+def network_is_radial_and_fed(step: ReplayedStep) -> Iterator[Finding]:
     case, network, live = step.case, step.case.network, step.state.live
     roots = [node for source in case.working_sources for node in source.terminals[0]]
     forest = topology.reach(network, roots, step.state.closed)
@@ -83,10 +86,12 @@ def _network_is_radial_and_fed(step: ReplayedStep) -> Iterator[Finding]:
     for closure in forest.closures:
         if not topology.is_bank(network, forest, closure):
             name, phase = network.branches[closure.branch].name, network.node_phase[closure.node]
-            yield Finding(Rule.RADIALITY, name, "closes a loop or joins two sources", phase=int(phase))
+            yield Finding(
+                Rule.RADIALITY, name, "closes a loop or joins two sources", phase=int(phase)
+            )
 
 
-def _voltages_are_in_band(step: ReplayedStep) -> Iterator[Finding]:
+def voltages_are_in_band(step: ReplayedStep) -> Iterator[Finding]:
     low, high = step.case.voltage_band_pu
     volts, checked = step.state.magnitudes_pu, step.case.checked_nodes & step.state.live
     checked &= step.called_energised
@@ -96,7 +101,7 @@ def _voltages_are_in_band(step: ReplayedStep) -> Iterator[Finding]:
         yield _at_node(step, node, Rule.VOLTAGE, "is above the voltage band", float(high[node]))
 
 
-def _branches_are_within_rating(step: ReplayedStep) -> Iterator[Finding]:
+def branches_are_within_rating(step: ReplayedStep) -> Iterator[Finding]:
     network, limits = step.case.network, step.case.limit_amps
     amps, conductors = step.state.heaviest_current
     nodes = network.conductor_nodes[conductors]
@@ -106,7 +111,7 @@ def _branches_are_within_rating(step: ReplayedStep) -> Iterator[Finding]:
         yield Finding(Rule.LOADING, name, "is overloaded", value, limit, "A", phase)
 
 
-def _supply_is_within_limits(step: ReplayedStep) -> Iterator[Finding]:
+def supply_is_within_limits(step: ReplayedStep) -> Iterator[Finding]:
     supply = step.case.scenario.supply
     name = " + ".join(source.name for source in step.case.network.sources)
     for unit, value, limits, may_reverse in (
@@ -121,7 +126,7 @@ def _supply_is_within_limits(step: ReplayedStep) -> Iterator[Finding]:
             yield Finding(Rule.SUPPLY, name, "takes power back", value, 0.0, unit)
 
 
-def _generators_are_within_limits(step: ReplayedStep) -> Iterator[Finding]:
+def generators_are_within_limits(step: ReplayedStep) -> Iterator[Finding]:
     for generator, given in zip(step.case.network.generators, step.generator_kva, strict=True):
         name, asked = generator.name, step.setting.outputs_kva.get(generator.name)
         if asked is None:
@@ -143,7 +148,7 @@ def _generators_are_within_limits(step: ReplayedStep) -> Iterator[Finding]:
         yield from broken[:1]
 
 
-def _loads_draw_their_share(step: ReplayedStep) -> Iterator[Finding]:
+def loads_draw_their_share(step: ReplayedStep) -> Iterator[Finding]:
     intact = step.case.circuit.intact
     for index, load in enumerate(step.case.network.loads):
         share, legs = step.setting.shares.get(load.name), step.state.leg_voltages_pu(load)
@@ -158,14 +163,16 @@ def _loads_draw_their_share(step: ReplayedStep) -> Iterator[Finding]:
         factor = sum(part * each**power for part, power in load.kw_terms for each in volts)
         due = (1.0 if share is None else share) * load.kw * factor / len(legs)
         if abs(drawn - due) > POWER_TOLERANCE_KW + DRAW_TOLERANCE * abs(due):
-            yield Finding(Rule.LOAD, load.name, "does not draw what the plan says", drawn, due, "kW")
+            yield Finding(
+                Rule.LOAD, load.name, "does not draw what the plan says", drawn, due, "kW"
+            )
 
 
 def _in_model_band(load: Load, legs_pu: list[float]) -> bool:
     return load.model_band_pu[0] <= min(legs_pu) and max(legs_pu) <= load.model_band_pu[1]
 
 
-def _switching_follows_the_rules(step: ReplayedStep) -> Iterator[Finding]:
+def switching_follows_the_rules(step: ReplayedStep) -> Iterator[Finding]:
     still_closed = sorted(n for n in step.case.isolating_switches if step.state.closed[n])
     for operation in step.operations:
         if operation.close and still_closed:
@@ -177,7 +184,7 @@ def _switching_follows_the_rules(step: ReplayedStep) -> Iterator[Finding]:
         yield Finding(Rule.OPERATIONS, "plan", what, len(step.operations), most)
 
 
-def _restored_loads_stay(step: ReplayedStep) -> Iterator[Finding]:
+def restored_loads_stay(step: ReplayedStep) -> Iterator[Finding]:
     if step.before is None:
         return
     now, earlier = step.served_shares, step.before.served_shares
@@ -186,14 +193,14 @@ def _restored_loads_stay(step: ReplayedStep) -> Iterator[Finding]:
         yield Finding(Rule.STAYS_RESTORED, name, what, 100 * now[index], 100 * earlier[index], "%")
 
 
-_CHECKS: tuple[Callable[[ReplayedStep], Iterator[Finding]], ...] = (
-    _faults_are_dead,
-    _network_is_radial_and_fed,
-    _voltages_are_in_band,
-    _branches_are_within_rating,
-    _supply_is_within_limits,
-    _generators_are_within_limits,
-    _loads_draw_their_share,
-    _switching_follows_the_rules,
-    _restored_loads_stay,
+CHECKS: tuple[Check, ...] = (
+    faults_are_dead,
+    network_is_radial_and_fed,
+    voltages_are_in_band,
+    branches_are_within_rating,
+    supply_is_within_limits,
+    generators_are_within_limits,
+    loads_draw_their_share,
+    switching_follows_the_rules,
+    restored_loads_stay,
 )

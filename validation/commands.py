@@ -74,7 +74,9 @@ def _voltage_controls(case: Case, setting: Setting) -> Iterator[str]:
     for capacitor in network.capacitors:
         if capacitor.name in setting.capacitors_on:
             yield from _disabled(capacitor.controls)
-            states = " ".join(["1" if setting.capacitors_on[capacitor.name] else "0"] * capacitor.stages)
+            states = " ".join(
+                ["1" if setting.capacitors_on[capacitor.name] else "0"] * capacitor.stages
+            )
             yield f"Edit {capacitor.name} states=[{states}]"
 
 

@@ -10,6 +10,9 @@ from validation.checks import Finding, check
 from validation.commands import step_commands
 from validation.step import ReplayedStep
 
+MATCHING_VOLTAGE_PU = 1e-3
+MATCHING_POWER = 3e-3  # of the load served
+
 
 @dataclass(frozen=True, eq=False)
 class Replay:
@@ -19,6 +22,19 @@ class Replay:
     @property
     def holds(self) -> bool:
         return not any(self.findings)
+
+    @property
+    def matches_prediction(self) -> bool:
+        """Whether the plan's own model is so close to AC that a correction would gain little."""
+        for step in self.steps:
+            if (step.max_voltage_error_pu or 0) > MATCHING_VOLTAGE_PU:
+                return False
+            prediction = step.setting.prediction
+            if prediction and prediction.source_kw is not None:
+                error = abs(prediction.source_kw - step.source_kva.real)
+                if error > MATCHING_POWER * max(step.load_kva.real.sum(), 1.0):
+                    return False
+        return True
 
 
 def replay(engine: Engine, case: Case, plan: Plan) -> Replay:

@@ -43,7 +43,9 @@ class ReplayedStep:
             for name, closed in self.state.closed.items()
             if closed != earlier.closed[name]
         ]
-        return sorted(changed, key=lambda op: (op.close, op.name not in self.case.isolating_switches))
+        return sorted(
+            changed, key=lambda op: (op.close, op.name not in self.case.isolating_switches)
+        )
 
     @cached_property
     def called_energised(self) -> Bools:

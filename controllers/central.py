@@ -1,0 +1,120 @@
+"""The whole pickup problem as one MILP: the yardstick of the distributed controllers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from controllers import milp
+from controllers.base import Context, Effort, Proposal, settings_for
+from controllers.milp import Outcome, Status
+from controllers.pickup import PickupProblem
+from controllers.program import Program, Role
+from feeders.arrays import Bools, Floats
+from feeders.case import Case
+from feeders.errors import NoPlanError
+from feeders.plan import Setting
+from feeders.schema import Schema
+from feeders.state import AcState
+
+# With more whole decisions than this, HiGHS takes minutes to find any good plan by itself.
+_MOST_AT_ONCE = 1000
+# A correction only holds near the plan that it measured, so a load changes only for a real gain.
+_LOYALTY = 0.005
+
+
+class CentralSettings(Schema):
+    gap: Annotated[float, Field(ge=0, le=1)] = 1e-3
+    seconds: Annotated[float, Field(gt=0)] = 60.0  # for each solve
+
+
+class CentralPickup:
+    def __init__(self, case: Case, context: Context) -> None:
+        self.problem = PickupProblem(case)
+        self.settings = settings_for("central", CentralSettings, case)
+        self.context = context
+        self.effort = Effort()
+        self._last: Floats | None = None
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        self.problem.correct(settings, states)
+
+    def propose(self) -> Proposal:
+        formulation = self.problem.formulate()
+        program = formulation.program
+        variables = program.variables
+        anchor = variables.start if self._last is None else self._last
+        loyalty = _LOYALTY * np.abs(variables.cost) * (self._last is not None)
+
+        if variables.integer.sum() <= _MOST_AT_ONCE:
+            bounding = self._solve("bound", program, variables.integer, self._last)
+            best = bounding
+            if loyalty.any() and bounding.x is not None:
+                best = self._solve(
+                    "plan", program, variables.integer, bounding.x, (anchor, loyalty)
+                )
+                best = bounding if best.x is None else best
+        else:
+            bounding = best = self._solve(
+                "bound", program, variables.role == Role.TOPOLOGY, self._last
+            )
+            for role in (Role.SETTING, Role.PICKUP):
+                x = _required(best)
+                rest = _fixed(program, variables.integer & (variables.role < role), x)
+                best = self._solve(
+                    role.name.lower(), rest, variables.role == role, x, (anchor, loyalty)
+                )
+        x = self._last = self._tidied(program, _required(best), anchor)
+
+        status = max(bounding.status, best.status, key=Status.TIME_LIMIT.__eq__)
+        bound = self.problem.objective(min(bounding.bound, program.cost_of(x)))
+        return Proposal(
+            self.problem.plan(formulation, x),
+            self.problem.objective(program.cost_of(x)),
+            converged=status is Status.OPTIMAL,
+            bound=bound if np.isfinite(bound) else None,
+            details={"status": status.value},
+        )
+
+    def _solve(
+        self,
+        task: str,
+        program: Program,
+        integer: Bools,
+        guess: Floats | None,
+        near: tuple[Floats, Floats] | None = None,
+    ) -> Outcome:
+        self.context.progress(f"HiGHS: {task}")
+        seconds = min(self.settings.seconds, self.context.seconds_left)
+        gap = self.settings.gap
+        return milp.solve(
+            program, gap=gap, seconds=seconds, integer=integer, near=near, guess=guess
+        )
+
+    def _tidied(self, program: Program, x: Floats, anchor: Floats) -> Floats:
+        """Among the plans that serve the same loads, one that moves the devices least."""
+        variables = program.variables
+        is_decided = (variables.cost != 0) | (variables.role == Role.TOPOLOGY)
+        rest = _fixed(program, is_decided, x)
+        rest = replace(rest, variables=replace(rest.variables, cost=0 * variables.cost))
+        is_device = ~is_decided & (variables.role != Role.SHARE) & np.isfinite(variables.upper)
+        weights = is_device * np.where(variables.role == Role.SETTING, variables.size, 1.0)
+        seconds = min(self.settings.seconds / 4, self.context.seconds_left)
+        tidy = milp.solve(rest, gap=0.05, seconds=seconds, near=(anchor, weights), guess=x).x
+        return x if tidy is None else tidy
+
+
+def _fixed(program: Program, which: Bools, x: Floats) -> Program:
+    variables = program.variables
+    lower, upper = np.where(which, x, variables.lower), np.where(which, x, variables.upper)
+    return replace(program, variables=replace(variables, lower=lower, upper=upper))
+
+
+def _required(outcome: Outcome) -> Floats:
+    if outcome.x is None:
+        if outcome.status is Status.INFEASIBLE:
+            raise NoPlanError("No plan meets the scenario's limits on the linear model.")
+        raise NoPlanError("HiGHS found no plan within its time limit.")
+    return outcome.x

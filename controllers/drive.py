@@ -1,0 +1,123 @@
+"""How one agent of NC-ADMM drives its own relaxed decisions to whole values.
+
+A decision is *pulled* towards a whole value with a bounded force, and is *locked* only once it
+has arrived while the agents agree. A lock therefore keeps the relaxed problem feasible, and a
+value that cannot be reached shows itself by not being reached.
+"""
+
+import numpy as np
+
+from controllers.consensus import K
+from controllers.program import Role, Variables
+from feeders.arrays import Bools, Floats
+
+_WHOLE_WITHIN = 2e-3
+_ESCALATION = 4.0
+# Forces are shares of the power, or of the worth, that is at stake in a decision.
+_TOPOLOGY_FORCE = 0.5
+_SETTING_FORCE = K.get("sf", 1.0)
+_BID_FORCE = K.get("bf", 0.1)
+_LIFT_FORCE = K.get("lf", 0.1)
+_HOLD_FORCE = K.get("hf", 0.1)
+_REVIEWS_OF_ENERGISING = 4
+_REVIEWS_OF_FILLING = K.get("fill", 4)
+
+
+class Rounding:
+    def __init__(self, variables: Variables, owned: Bools, seed: tuple[int, ...]) -> None:
+        self.variables, self.owned = variables, owned
+        count = len(variables)
+        self.locked = np.full(count, np.nan)
+        self.pull = np.zeros(count)  # upwards where positive
+        self._stop = np.full(count, np.nan)  # the value at which a pulled setting comes to rest
+        self._tries = np.zeros(count, dtype=int)
+        # A load has the same lot at every step, so its bids rise with its shares.
+        lots = np.random.default_rng(seed).random(count)
+        self._lots = lots.copy()
+        for step in np.unique(variables.step):
+            at_step = owned & (variables.role == Role.PICKUP) & (variables.step == step)
+            self._lots[at_step] = lots[: at_step.sum()]
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        lower = np.fmax(self.variables.lower, np.where(self.pull < 0, self._stop, np.nan))
+        upper = np.fmin(self.variables.upper, np.where(self.pull > 0, self._stop, np.nan))
+        is_locked = ~np.isnan(self.locked)
+        return np.where(is_locked, self.locked, lower), np.where(is_locked, self.locked, upper)
+
+    def _open(self, role: Role) -> Bools:
+        is_open: Bools = self.owned & (self.variables.role == role) & np.isnan(self.locked)
+        return is_open
+
+    def release(self, role: Role) -> None:
+        """Undo the locks and pulls of this kind of decision and of the kinds that follow it."""
+        released = self.variables.role >= role
+        self.locked[released] = np.nan
+        self.pull[released] = 0
+        self._tries[released] = 0
+
+    def fractions(self, role: Role, x: Floats) -> int:
+        return int((self._open(role) & _is_fraction(x)).sum())
+
+    def lock(self, role: Role, x: Floats) -> None:
+        self._lock(self._open(role), x)
+
+    def _lock(self, which: Bools, values: Floats) -> None:
+        self.locked[which] = np.round(values[which])
+        self.pull[which] = 0
+
+    def review(self, role: Role, number: int, x: Floats) -> None:
+        """Look at what the last pulls achieved, and pull again."""
+        is_open = self._open(role)
+        self._tries += is_open & _is_fraction(x)
+        if role is Role.TOPOLOGY:
+            self._review_topology(is_open, number, x)
+        elif role is Role.SETTING:
+            self._review_settings(is_open, number, x)
+        else:
+            self._review_pickup(is_open, number, x)
+
+    def _set(self, which: Bools, pull: Floats) -> None:
+        self.pull[which] = pull[which]
+
+    def _review_topology(self, is_open: Bools, number: int, x: Floats) -> None:
+        """Whatever is partly on is pulled on, the more so the more it is: the strongest parent wins."""
+        force = (
+            _TOPOLOGY_FORCE
+            * _ESCALATION ** min(number, _REVIEWS_OF_ENERGISING)
+            * (1 + 0.1 * self._lots)
+        )
+        self._set(is_open, force * x)
+        # No force makes it whole, so it goes off, which is always possible; the lots stagger this.
+        stuck = self._tries > _REVIEWS_OF_ENERGISING + 3 * x * self._lots
+        self._lock(is_open & _is_fraction(x) & stuck, np.zeros_like(x))
+
+    def _review_settings(self, is_open: Bools, number: int, x: Floats) -> None:
+        """The nearest value first; then its other neighbour, and so on with a growing force."""
+        upwards = np.where(_is_fraction(x), np.round(x) > x, np.round(x) > self.variables.lower)
+        if number:
+            self._lock(is_open & ~_is_fraction(x), x)
+            upwards = self.pull < 0
+        is_open = self._open(Role.SETTING)
+        stop = np.where(upwards, np.ceil(x - _WHOLE_WITHIN), np.floor(x + _WHOLE_WITHIN))
+        self._stop[is_open] = stop[is_open]
+        force = _SETTING_FORCE * _ESCALATION**number * (1 + self._lots)
+        self._set(is_open, np.where(upwards, force, -force) * self.variables.size)
+
+    def _review_pickup(self, is_open: Bools, number: int, x: Floats) -> None:
+        """Bids tell equal loads apart. A load left at the margin is lifted, or else dropped."""
+        worth, is_fraction = np.abs(self.variables.cost), is_open & _is_fraction(x)
+        if not number:
+            bid = np.where(is_fraction, x - self._lots, (2 * x - 1) * (1 + self._lots) / 2)
+            self._set(is_open, _BID_FORCE * bid * worth)
+            self._tries[is_open] = 0
+            return
+        is_on = is_open & ~is_fraction & (x > 0.5)
+        self._set(is_on, _HOLD_FORCE * worth * (1 + self._lots))
+        self._set(is_fraction, _LIFT_FORCE * worth * (x + self._lots) / 2)
+        is_given_up = (x < 0.5) & ~is_fraction & (number >= _REVIEWS_OF_FILLING)
+        self._lock(is_open & (is_given_up | (is_fraction & (self._tries > 1))), np.zeros_like(x))
+
+
+def _is_fraction(x: Floats) -> Bools:
+    return np.asarray(np.abs(x - np.round(x)) > _WHOLE_WITHIN)

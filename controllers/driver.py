@@ -1,0 +1,81 @@
+"""The one iteration loop of every distributed controller.
+
+Agents compute, and talk to each other through the post. What is central is the stopping test: a
+few sums of squares go up, and an order that is the same for all comes back.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from controllers.base import Context, Effort, Residual
+from controllers.post import Post, Route
+from feeders.arrays import Floats
+
+Call = tuple[str, *tuple[Any, ...]]  # an agent's method, and its arguments
+
+# One iteration, given the order and whether to measure. If so, it returns each agent's sums of
+# squares: of the primal residual, of the dual residual, and of anything else that steers.
+Sweep = Callable[[Any, bool], Sequence[Floats]]
+
+
+class Driver:
+    def __init__(self, context: Context, effort: Effort) -> None:
+        self.context, self.effort = context, effort
+        self.team = context.team()
+        self.size = 0
+
+    def hire(self, make: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> None:
+        self.team.hire(make, arguments)
+        self.size += len(arguments)
+
+    def post(self, routes: Sequence[Route], outbox_sizes: Sequence[int]) -> Post:
+        return Post(routes, outbox_sizes, self.context, self.effort)
+
+    def tell(self, method: str, *arguments: Any) -> list[Any]:
+        """The same order for every agent."""
+        return self.team.call(method, [arguments] * self.size)
+
+    def exchange(self, post: Post, send: Call, receive: Call) -> list[Any]:
+        """One round of messages. Each agent fills its outbox, and then is handed its inbox."""
+        inboxes = post.deliver(self.tell(*send))
+        return self.team.call(receive[0], [(inbox, *receive[1:]) for inbox in inboxes])
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.context.seconds_left <= 0
+
+    def iterate(
+        self,
+        sweep: Sweep,
+        phase: str,
+        tolerance: float,
+        most: int,
+        steer: Callable[[Floats], Any] = lambda norms: None,
+        measure_every: int = 1,
+    ) -> bool:
+        """Iterate until both residuals are within the tolerance; False if that is not reached.
+
+        `steer` sees the norms of each measurement and gives the order for the next solve.
+        """
+        order = None
+        for count in range(1, most + 1):
+            measured = count % measure_every == 0 or count == most
+            squares = sweep(order, measured)
+            self.effort.iterations += 1
+            order = None
+            if not measured:
+                continue
+            norms = np.sqrt(np.sum(squares, axis=0))
+            primal, dual = float(norms[0]), float(norms[1])
+            self.effort.residuals.append(Residual(self.effort.iterations, phase, primal, dual))
+            self.context.progress(
+                f"{phase}, iteration {self.effort.iterations}, residual {primal:.1e}"
+            )
+            if max(primal, dual) <= tolerance:
+                return True
+            if self.out_of_time:
+                break
+            order = steer(norms)
+        return False

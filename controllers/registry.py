@@ -1,0 +1,81 @@
+"""The controllers by name. Each is imported only when it is asked for."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from feeders.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from feeders.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Entry:
+    description: str
+    classes: dict[str, str]  # `module:Class`, for each problem that it solves
+
+
+CONTROLLERS = {
+    "nc-admm": Entry(
+        "Non-convex ADMM between clusters: relax, drive, polish (Roofegari nejad and Sun)",
+        {"pickup": "nc_admm:NcAdmm"},
+    ),
+    "projection-admm": Entry(
+        "The same paper's baseline, which rounds at every iteration and seldom converges",
+        {"pickup": "projection_admm:ProjectionAdmm"},
+    ),
+    "hierarchical-admm": Entry(
+        "Switching sequences by zone controllers under a coordinator (Shen and others)",
+        {"sequence": "sequence.hierarchical:HierarchicalAdmm"},
+    ),
+    "nodal-admm": Entry(
+        "Switching by node and branch agents, with no coordinator (López and others)",
+        {"sequence": "sequence.nodal:NodalAdmm"},
+    ),
+    "dmpc": Entry(
+        "Real-time crew routing by a genetic algorithm over Aitken-DMPC (Fu and others)",
+        {"storm": "storm.dmpc:Dmpc"},
+    ),
+    "pre-designed": Entry(
+        "The same paper's baseline, which routes the crews once and keeps the routes",
+        {"storm": "storm.predesigned:PreDesigned"},
+    ),
+    "tl-atc": Entry(
+        "Three-loop target cascading between transmission and distribution (Zhao and others)",
+        {"transmission": "transmission.tl_atc:ThreeLoopAtc"},
+    ),
+    "atc": Entry(
+        "Plain analytical target cascading, the same paper's baseline",
+        {"transmission": "transmission.atc:PlainAtc"},
+    ),
+    "conventional": Entry(
+        "Transmission restoration with each distribution system as one load block",
+        {"transmission": "transmission.conventional:Conventional"},
+    ),
+    "central": Entry(
+        "The whole problem as one MILP in HiGHS, with a bound on the optimum",
+        {
+            "pickup": "central:CentralPickup",
+            "sequence": "sequence.central:CentralSequence",
+            "storm": "storm.central:CentralStorm",
+            "transmission": "transmission.central:CentralTransmission",
+        },
+    ),
+}
+
+
+def fitting(scenario: "Scenario") -> list[str]:
+    return [name for name, entry in CONTROLLERS.items() if scenario.problem in entry.classes]
+
+
+def controller_class(name: str, scenario: "Scenario") -> type[Any]:
+    for each in (name, *scenario.settings):
+        if each not in CONTROLLERS:
+            raise InputError(f"there is no such controller{suggestion(each, CONTROLLERS)}", each)
+    if scenario.problem not in CONTROLLERS[name].classes:
+        those = ", ".join(fitting(scenario))
+        raise InputError(f"it does not solve a {scenario.problem} problem; these do: {those}", name)
+    module, _, attribute = CONTROLLERS[name].classes[scenario.problem].partition(":")
+    found: type[Any] = getattr(import_module(f"controllers.{module}"), attribute)
+    return found

@@ -1,0 +1,77 @@
+"""Plan, replay, correct, and plan again."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from controllers.base import Context, Controller, Effort, Proposal
+from cosim.records import Boundary, Crew
+from feeders.errors import NoPlanError
+from feeders.plan import Plan
+from validation.replay import Replay
+
+MOST_ROUNDS = 12
+_MOST_UNCONVERGED = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    proposal: Proposal
+    replay: Replay
+    iterations: int  # since the run began
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    rounds: list[Round]
+    chosen: Round
+    ending: str  # why the loop stopped
+    effort: Effort
+    crews: Sequence[Crew] = ()
+    boundaries: Sequence[Boundary] = ()
+
+
+def plan_and_correct(
+    controller: Controller, replay: Callable[[Plan], Replay], context: Context, repair: bool
+) -> Outcome:
+    rounds: list[Round] = []
+    show = context.progress
+    try:
+        while True:
+            context.progress = lambda text: show(f"plan {len(rounds) + 1}: {text}")
+            proposal = controller.propose()
+            context.progress("replay in OpenDSS")
+            replayed = replay(proposal.plan)
+            rounds.append(Round(proposal, replayed, controller.effort.iterations))
+            if ending := _ending(rounds, context, repair):
+                break
+            steps = replayed.steps
+            controller.correct([each.setting for each in steps], [each.state for each in steps])
+    except (KeyboardInterrupt, NoPlanError) as stop:
+        if not rounds:
+            raise
+        ending = "interrupted" if isinstance(stop, KeyboardInterrupt) else "no further plan"
+    finally:
+        context.progress = show
+    chosen = rounds[-1] if ending == "settled" else _best(rounds)
+    return Outcome(rounds, chosen, ending, controller.effort)
+
+
+def _ending(rounds: list[Round], context: Context, repair: bool) -> str:
+    last = rounds[-1]
+    if not repair:
+        return "first plan"
+    if last.replay.holds and last.replay.matches_prediction and last.proposal.converged:
+        return "settled"
+    if context.seconds_left <= 0:
+        return "time limit"
+    if sum(not each.proposal.converged for each in rounds) >= _MOST_UNCONVERGED:
+        return "not converged"
+    return "round limit" if len(rounds) >= MOST_ROUNDS else ""
+
+
+def _best(rounds: list[Round]) -> Round:
+    """The plan that held and served most; where none held, the latest with the fewest findings."""
+    held = [each for each in rounds if each.replay.holds]
+    if held:
+        return max(held, key=lambda each: (each.proposal.converged, each.proposal.merit))
+    return min(reversed(rounds), key=lambda each: sum(map(len, each.replay.findings)))

@@ -1,0 +1,139 @@
+"""The parts of result.json. Each is documented in docs/results.md."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+Position = tuple[float, float]
+Verdict = Literal["pass", "fail"]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Violation(Record):
+    step: int
+    rule: str
+    element: str
+    phase: int | None
+    value: float | None
+    limit: float | None
+    unit: str
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class Switched(Record):
+    name: str
+    action: Literal["open", "close"]
+
+
+class Step(Record):
+    """One step. Every figure is from AC power flow, unless it is called linear."""
+
+    number: int
+    served_kw: float
+    source_kw: float
+    source_kvar: float
+    generation_kw: float
+    losses_kw: float
+    supply_kw: float | None
+    loads_served: int
+    v_min_pu: float | None
+    v_max_pu: float | None
+    secondary_v_min_pu: float | None
+    secondary_v_max_pu: float | None
+    max_loading_pct: float
+    max_voltage_error_pu: float | None
+    linear_source_kw: float | None
+    switched: list[Switched]
+    violations: list[Violation]
+
+
+class Profile(Record):
+    """One step at every node and branch, in the order of the layout."""
+
+    voltages_pu: list[float]
+    linear_voltages_pu: list[float | None]
+    loadings_pct: list[float]
+    linear_loadings_pct: list[float | None]
+    open_branches: list[int]
+    faulted_branches: list[int]
+    faulted_buses: list[int]
+
+
+class Layout(Record):
+    """The network's shape, as columns, so that a stored result can be drawn again."""
+
+    buses: list[str]
+    bus_positions: list[Position | None]
+    bus_is_primary: list[bool]
+    bus_zones: list[int]
+    bus_clusters: list[int | None]
+    bus_distances: list[float | None]
+    distance_unit: str
+    source_buses: list[int]
+    node_buses: list[int]
+    node_phases: list[int]
+    branches: list[str]
+    branch_buses: list[tuple[int, int]]
+    switches: list[int]
+    load_kw: float
+    band_pu: tuple[float, float]
+
+
+class Allowance(Record):
+    """A limit that the intact feeder already breaks, and the value that stands in for it."""
+
+    element: str
+    phase: int | None
+    limit: float
+    allowed: float
+    unit: str
+
+
+class Attempt(Record):
+    """One plan of the correction loop, and how its replay went."""
+
+    number: int
+    verdict: Verdict
+    converged: bool
+    objective: float
+    served_kw: float
+    max_voltage_error_pu: float | None
+    violations: dict[str, int]
+    iterations: int
+    chosen: bool
+
+
+class Residuals(Record):
+    iterations: list[int] = []
+    phases: list[str] = []
+    primal: list[float] = []
+    dual: list[float] = []
+
+
+class CrewActivity(Record):
+    kind: Literal["travel", "repair", "wait"]
+    site: str  # the damage that it heads for or works on
+    start_min: float
+    end_min: float
+
+
+class Crew(Record):
+    name: str
+    depot: str
+    timetable: list[CrewActivity]
+    path: list[Position]  # from the depot, in the feeder's coordinates; empty without them
+
+
+class Boundary(Record):
+    """The power into one distribution system from the grid, at each step."""
+
+    name: str
+    planned_kw: list[float]
+    ac_kw: list[float]
+    ac_kvar: list[float]

@@ -1,0 +1,78 @@
+"""The sentences that the terminal, the report and a notebook all use for a result."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+
+from cosim.records import Allowance, Violation
+from cosim.result import Result
+
+_ENDINGS = {
+    "first plan": "This is the controller's first plan, with no correction.",
+    "round limit": "The corrections had not settled at their round limit.",
+    "time limit": "The time limit ended the run early.",
+    "interrupted": "The run was interrupted.",
+    "no further plan": "The corrected model had no plan.",
+}
+
+
+def figure(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def verdict(result: Result) -> str:
+    subject = f"{result.scenario}, {result.controller}" if result.controller else result.scenario
+    if result.holds:
+        return f"PASS  {subject}: every step holds in AC power flow."
+    failing = sum(bool(step.violations) for step in result.steps)
+    found = counted(len(result.violations), "violation")
+    return f"FAIL  {subject}: {found} in {failing} of {counted(len(result.steps), 'step')}."
+
+
+def effort(result: Result) -> str:
+    if result.converged is None or result.objective is None:
+        return f"Replayed in {result.seconds:.1f} s."
+    state = "Converged" if result.converged else "Did NOT converge"
+    if result.iterations:
+        state += f" in {counted(result.iterations, 'iteration')}"
+    if result.agents:
+        state += f" of {counted(result.agents, 'agent')}"
+    bound = "" if result.bound is None else f" (bound {result.bound:,.6g})"
+    sentences = [
+        f"{state}; {counted(len(result.attempts), 'plan')} replayed; {result.seconds:.1f} s.",
+        f"Objective {result.objective:,.6g}{bound}.",
+        _ENDINGS.get(result.ending, ""),
+    ]
+    if not result.converged:
+        sentences.append("The plan is the controller's last iterate, and may be far from the best.")
+    return " ".join(filter(None, sentences))
+
+
+def worst_violations(result: Result) -> list[str]:
+    """The worst of each rule and step first, so that a short list shows every kind."""
+    groups: dict[tuple[int, str], list[Violation]] = {}
+    for each in result.violations:
+        groups.setdefault((each.step, each.rule), []).append(each)
+    for group in groups.values():
+        group.sort(key=lambda each: -abs((each.value or 0) - (each.limit or 0)))
+    return [each.message for rank in zip_longest(*groups.values()) for each in rank if each]
+
+
+def notes(result: Result) -> list[str]:
+    return [*result.notes, *allowance_notes(result.allowances)]
+
+
+def allowance_notes(allowances: Sequence[Allowance]) -> list[str]:
+    sentences = []
+    for unit, noun in (("pu", "voltage limit"), ("A", "rating")):
+        if found := [each for each in allowances if each.unit == unit]:
+            worst = max(found, key=lambda each: abs(each.allowed / each.limit - 1))
+            sentences.append(
+                f"The intact feeder already breaks {counted(len(found), noun)}, and its own value "
+                f"is the limit there. The worst is {worst.element}: {worst.allowed:.5g} {unit} "
+                f"against {worst.limit:.5g} {unit}."
+            )
+    return sentences

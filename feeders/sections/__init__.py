@@ -1,0 +1,1 @@
+"""The tables of a scenario file that belong to one kind of problem."""

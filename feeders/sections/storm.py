@@ -1,0 +1,7 @@
+"""The `[storm]` table of a scenario."""
+
+from feeders.schema import Schema
+
+
+class StormSection(Schema):
+    pass
