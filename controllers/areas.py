@@ -49,6 +49,7 @@ def deal(program: Program, bus_area: Ints) -> list[Area]:
             rows.bus[mine],
             np.where(rows.defines[mine] >= 0, np.searchsorted(held, rows.defines[mine]), -1),
             rows.lazy[mine],
+            None if rows.cushion is None else rows.cushion[:, mine],
         )
         shared_with: dict[int, Ints] = {
             int(other): np.flatnonzero(np.isin(held, ids[other]))

@@ -47,10 +47,10 @@ def penalty_weights(variables: Variables) -> Floats:
     span = np.where(role == Role.SETTING, np.maximum(variables.upper - variables.lower, 1), 1)
     return np.select(
         [role == Role.POWER, role == Role.VOLTAGE, role == Role.TOPOLOGY],
-        [K.get("kp", 2) / flow, K.get("ku", 10) * flow, K.get("kt", 1.0)],
+        [K.get("kp", 2) / flow, K.get("ku", 30) * flow, K.get("kt", 1.0)],
         np.where(
             role == Role.SETTING,
-            K.get("ks", 1) * np.where(span > 1, K.get("ku", 10) / 10, 1),
+            K.get("ks", 1) * np.where(span > 1, K.get("ku", 30) / 10, 1),
             K.get("kl", 0.5),
         )
         * device
@@ -77,27 +77,30 @@ class ConsensusAgent:
         self._mean = 1 / (1 + np.bincount(self.inbox_places, minlength=len(self.tracked)))
         self.weights = penalty_weights(area.program.variables.take(self.tracked))
         self.target = area.program.variables.start[self.tracked]
-        self.x = self.z = self._offer = self.target
-        self.subproblem: Subproblem | None = None
-        self.revise(area)
+        self.x = self.z = self.z_before = self._offer = self.target
+        self._take(area, None)
 
     def revise(self, area: Area) -> None:
         """Take the area's corrected figures, and go on from the present iterate."""
+        self._take(area, self.subproblem)
+
+    def _take(self, area: Area, earlier: Subproblem | None) -> None:
         self.area = area
         self.variables = area.program.variables.take(self.tracked)
-        self.subproblem = self._kind(area.program, self.tracked, self.weights, self.subproblem)
+        self.subproblem: Subproblem = self._kind(area.program, self.tracked, self.weights, earlier)
         self.subproblem.price(self.variables.cost / self.rho)
 
     def solve(self, order: Any, measured: bool) -> Floats:
         """(21a)."""
-        assert self.subproblem is not None
         self.x = self.subproblem.solve(self.target, exact=measured)
         self._offer = 2 * self.x - self.target
-        return self._offer[self.shared]
+        outbox: Floats = self._offer[self.shared]
+        return outbox
 
     def update(self, inbox: Floats, measured: bool) -> Floats | None:
         """(21b) and (21c)."""
         heard = np.bincount(self.inbox_places, inbox, minlength=len(self._offer))
+        self.z_before = self.z
         self.z = self.consensus((self._offer + heard) * self._mean)
         gap = self.z - self.x
         squares = self.residuals(gap) if measured else None
@@ -111,12 +114,11 @@ class ConsensusAgent:
         self.target = self.target + gap
 
     def residuals(self, gap: Floats) -> Floats:
-        """(22): disagreement with the neighbours, and the distance from optimality."""
+        """(22): disagreement with the neighbours, and the movement of the consensus."""
         apart = gap[self.shared]
-        return np.array([apart @ apart, self.rho**2 * (self.weights @ gap**2)])
+        return np.array([apart @ apart, self.rho**2 * (self.weights @ (self.z - self.z_before) ** 2)])
 
     def decisions(self) -> tuple[Ints, Floats]:
-        assert self.subproblem is not None
         return self.area.ids[self.area.owned], self.subproblem.values()[self.area.owned]
 
 

@@ -109,12 +109,11 @@ def corrected(
     states: Sequence[AcState],
 ) -> Corrections:
     """The corrections after one more replay."""
-    new = replace(deepcopy(old), rounds=old.rounds + 1)
-    if not old.rounds:
-        _keep_clear_of_limits(new, case, grid)
+    new = deepcopy(old) if old.rounds else with_margins(case, grid, old)
+    new = replace(new, rounds=old.rounds + 1)
     for step, (setting, state) in enumerate(zip(settings, states, strict=True)):
         if state.failure:
-            # Nothing was measured. A collapse comes from too much load, so plan for less voltage drop.
+            # Nothing was measured. A collapse comes from too much load, so allow less drop.
             low, high = new.band_pu
             low[step] += 0.25 * np.maximum(
                 np.minimum(high[step], np.abs(grid.no_load_pu)) - low[step], 0
@@ -179,9 +178,9 @@ def _fit_equations(
     new.kva_per_amp[step, telling] = kva[telling] / amps[telling]
 
 
-def _keep_clear_of_limits(new: Corrections, case: Case, grid: Grid) -> None:
+def with_margins(case: Case, grid: Grid, old: Corrections) -> Corrections:
     """No margin shuts out the intact feeder or the unloaded one, which need no cure."""
-    intact = case.circuit.intact
+    new, intact = deepcopy(old), case.circuit.intact
     low, high = new.band_pu
     before = np.where(intact.live, intact.magnitudes_pu, np.nan)[grid.nodes]
     # Behind a free regulator a margin costs a tap at most; elsewhere it could cost customers.
@@ -199,6 +198,7 @@ def _keep_clear_of_limits(new: Corrections, case: Case, grid: Grid) -> None:
     wanted = new.amps * (1 - RATING_MARGIN)
     new.amps[:] = np.where(amps <= new.amps, np.maximum(wanted, amps), wanted)
     _narrow(new.supply_pu, SUPPLY_MARGIN_PU, SUPPLY_MARGIN_PU)
+    return new
 
 
 def _widen_broken_margins(

@@ -19,6 +19,7 @@ _SETTING_FORCE = K.get("sf", 1.0)
 _BID_FORCE = K.get("bf", 0.1)
 _LIFT_FORCE = K.get("lf", 0.1)
 _HOLD_FORCE = K.get("hf", 0.1)
+_LOYALTY = K.get('loy', 0.05)
 _REVIEWS_OF_ENERGISING = 4
 _REVIEWS_OF_FILLING = K.get("fill", 4)
 
@@ -30,6 +31,7 @@ class Rounding:
         self.locked = np.full(count, np.nan)
         self.pull = np.zeros(count)  # upwards where positive
         self._stop = np.full(count, np.nan)  # the value at which a pulled setting comes to rest
+        self._floor = np.full(count, np.nan)  # what a dispatchable load keeps while others bid
         self._tries = np.zeros(count, dtype=int)
         # A load has the same lot at every step, so its bids rise with its shares.
         lots = np.random.default_rng(seed).random(count)
@@ -41,6 +43,7 @@ class Rounding:
     @property
     def bounds(self) -> tuple[Floats, Floats]:
         lower = np.fmax(self.variables.lower, np.where(self.pull < 0, self._stop, np.nan))
+        lower = np.fmax(lower, self._floor)
         upper = np.fmin(self.variables.upper, np.where(self.pull > 0, self._stop, np.nan))
         is_locked = ~np.isnan(self.locked)
         return np.where(is_locked, self.locked, lower), np.where(is_locked, self.locked, upper)
@@ -52,15 +55,20 @@ class Rounding:
     def release(self, role: Role) -> None:
         """Undo the locks and pulls of this kind of decision and of the kinds that follow it."""
         released = self.variables.role >= role
-        self.locked[released] = np.nan
-        self.pull[released] = 0
+        # A correction holds near the plan that it measured, so a bank moves only for a real gain.
+        is_bank = self.owned & (self.variables.role == Role.SETTING) & (self.variables.upper == 1)
+        loyalty = np.nan_to_num(2 * self.locked - 1) * is_bank * _LOYALTY * self.variables.size
+        self.pull[released] = loyalty[released]
+        self.locked[released] = self._stop[released] = np.nan
         self._tries[released] = 0
+        self._floor[:] = np.nan
 
     def fractions(self, role: Role, x: Floats) -> int:
         return int((self._open(role) & _is_fraction(x)).sum())
 
     def lock(self, role: Role, x: Floats) -> None:
         self._lock(self._open(role), x)
+        self._floor[:] = np.nan
 
     def _lock(self, which: Bools, values: Floats) -> None:
         self.locked[which] = np.round(values[which])
@@ -111,8 +119,13 @@ class Rounding:
             bid = np.where(is_fraction, x - self._lots, (2 * x - 1) * (1 + self._lots) / 2)
             self._set(is_open, _BID_FORCE * bid * worth)
             self._tries[is_open] = 0
+            is_dispatchable = (self.variables.role == Role.SHARE) & (worth > 0)
+            self._floor[is_dispatchable] = K.get('fl', 0.9) * x[is_dispatchable]
             return
         is_on = is_open & ~is_fraction & (x > 0.5)
+        if number >= K.get('lk', 99):
+            self._lock(is_on & (self._lots > 0.2), x)
+            is_on &= self._lots <= 0.2
         self._set(is_on, _HOLD_FORCE * worth * (1 + self._lots))
         self._set(is_fraction, _LIFT_FORCE * worth * (x + self._lots) / 2)
         is_given_up = (x < 0.5) & ~is_fraction & (number >= _REVIEWS_OF_FILLING)

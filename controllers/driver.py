@@ -50,15 +50,17 @@ class Driver:
         self,
         sweep: Sweep,
         phase: str,
-        tolerance: float,
+        tolerance: float | tuple[float, float],
         most: int,
         steer: Callable[[Floats], Any] = lambda norms: None,
         measure_every: int = 1,
     ) -> bool:
         """Iterate until both residuals are within the tolerance; False if that is not reached.
 
+        A pair is the primal and the dual tolerance.
         `steer` sees the norms of each measurement and gives the order for the next solve.
         """
+        most_primal, most_dual = np.broadcast_to(tolerance, 2).tolist()
         order = None
         for count in range(1, most + 1):
             measured = count % measure_every == 0 or count == most
@@ -73,7 +75,7 @@ class Driver:
             self.context.progress(
                 f"{phase}, iteration {self.effort.iterations}, residual {primal:.1e}"
             )
-            if max(primal, dual) <= tolerance:
+            if primal <= most_primal and dual <= most_dual:
                 return True
             if self.out_of_time:
                 break

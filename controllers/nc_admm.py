@@ -25,7 +25,10 @@ from feeders.case import Case
 _STAGES = (Role.TOPOLOGY, Role.SETTING, Role.PICKUP)
 _MOST_REVIEWS = 12
 _ITERATIONS_PER_REVIEW = K.get("ipr", 400)
-_LOOSE = K.get("loose", 10)  # times the tolerance, until the polish
+# The primal and dual tolerance, as multiples of the paper's.
+_ROUGHLY = (K.get("lp", 10), K.get("ld", 10))
+_IN_AGREEMENT = (K.get("ap", 0.8), K.get("adu", 20))
+_FULLY = (1, 1)
 
 
 class Restart(NamedTuple):
@@ -36,42 +39,52 @@ class DrivingAgent(ConsensusAgent):
     def __init__(self, area: Area, settings: ConsensusSettings, seed: tuple[int, ...]) -> None:
         super().__init__(area, settings)
         self.rounding = Rounding(self.variables, self.owned, seed)
-        self._apply()
+        self._multiplier = self._drift = np.zeros(len(self.tracked))
+        self._private = np.delete(np.arange(len(self.tracked)), self.shared)
+        self._home: Floats | None = None
+        self.restart(self.rho)
 
     def revise(self, area: Area) -> None:
         super().revise(area)
-        if hasattr(self, "rounding"):
-            self.rounding.variables = self.variables
+        self.rounding.variables = self.variables
 
     def solve(self, order: Restart | None, measured: bool) -> Floats:
         if order is not None:
             self.restart(order.rho)
         return super().solve(order, measured)
 
+    def restart(self, rho: float) -> None:
+        """Begin Halpern's iteration anew, from a plain ADMM step and with this ρ."""
+        self._multiplier = self._multiplier * (self.rho / rho)
+        self._drift = self._drift * (self.rho / rho)
+        self.rho = rho
+        self.subproblem.price((self.variables.cost - self.rounding.pull) / rho)
+        self._anchor = self.target = self.z - self._multiplier
+        self._mean_anchor = self.z - self._drift
+        self._age = 0
+
+    def consensus(self, mean: Floats) -> Floats:
+        if self._home is not None:
+            own = self._private
+            mean[own] += (self._home - mean[own]) * (K.get("sg", 0.1) / (K.get("sg", 0.1) + self.rho))
+        return mean
+
     def advance(self, gap: Floats) -> None:
         """Halpern's iteration: a doubled step, drawn back towards the last restart."""
         self._age += 1
-        self._plain = self.target, gap
         reflected = self.target + 2 * gap
         self.target = reflected + (self._anchor - reflected) / (self._age + 1)
 
     def residuals(self, gap: Floats) -> Floats:
-        moved, repriced = self.z - self._z_at_restart, self.x - self.target - self._u_at_restart
-        return np.append(
-            super().residuals(gap), [self.weights @ moved**2, self.weights @ repriced**2]
-        )
-
-    def restart(self, rho: float) -> None:
-        assert self.subproblem is not None
-        multiplier = self.z - self.target
-        if self._age:
-            before, gap = self._plain
-            multiplier = self.z - before - gap
-        multiplier *= self.rho / rho
-        self.rho = rho
-        self.subproblem.price((self.variables.cost - self.rounding.pull) / rho)
-        self._anchor = self.target = self.z - multiplier
-        self._z_at_restart, self._u_at_restart, self._age = self.z, multiplier, 0
+        """(22), for a doubled step: the gap is the sum of a disagreement and a common drift."""
+        # The mean of all holders' targets follows from z alone, so it needs no message.
+        mean_target = self.z_before + (self._mean_anchor - self.z_before) / (self._age + 1)
+        self._drift, self._multiplier = (self.z - mean_target) / 2, self.x - self.target
+        self._drift[self._private] = gap[self._private]
+        apart = gap - self._drift
+        if K.get('dbg') and abs(apart).max()>2e-4 and self._age>150: i=abs(apart).argmax(); print(self.variables.role[i],self.variables.bus[i],self.variables.step[i],apart[i],self.x[i])
+        drifting = self.weights @ self._drift**2
+        return np.array([apart @ apart, self.rho**2 * drifting, self.weights @ gap**2, self.weights @ apart**2])
 
     def fractions(self, role: Role) -> int:
         return self.rounding.fractions(role, self.x)
@@ -88,6 +101,10 @@ class DrivingAgent(ConsensusAgent):
         self.rounding.release(role)
         self._apply()
 
+    def cushion(self, times: float) -> None:
+        self.subproblem.cushion(times)
+        self._home = None if times else self.x[self._private]
+
     def announce_locks(self) -> Floats:
         return np.where(self.owned, self.rounding.locked, np.nan)[self.shared]
 
@@ -97,8 +114,6 @@ class DrivingAgent(ConsensusAgent):
         self._apply()
 
     def _apply(self) -> None:
-        assert self.subproblem is not None
-        self._age = getattr(self, "_age", 0)
         self.subproblem.restrict(*self.rounding.bounds)
 
 
@@ -111,29 +126,23 @@ class Restarts:
         self._age = self._total = 0
 
     def __call__(self, norms: Floats) -> Restart | None:
-        _, residual, moved, repriced = norms
+        primal, dual, residual, pw = norms
+        if K.get("w"): primal = pw * self.rho ** K.get("wr", 1)
+        primal *= self.balance
         self._age += 1
         self._total += 1
         if self._age == 1:
             self._first = residual
         has_stalled = self._last < residual < 0.8 * self._first
         self._last = residual
-        if not (
-            residual < K.get("suf", 0.2) * self._first
-            or has_stalled
-            or (
-                self._age >= K.get("da", 4)
-                and max(moved, repriced) > K.get("dr", 1e9) * min(moved, repriced)
-            )
-            or self._age > K.get("lng", 0.3) * self._total + 3
-        ):
+        is_lopsided = self._age >= K.get("da", 3) and max(primal, dual) > K.get("dr", 10) * min(primal, dual)
+        is_old = self._age > K.get("lng", 0.3) * self._total + 3
+        if not (residual < K.get("suf", 0.2) * self._first or has_stalled or is_lopsided or is_old):
             return None
         self._age, self._last = 0, np.inf
-        if moved > 0 and repriced > 0:
-            change = np.clip(
-                (repriced / moved) ** K.get("ad", 0.3), 1 / K.get("cl", 2), K.get("cl", 2)
-            )
-            self.rho = float(np.clip(self.rho * change, *self._bounds))
+        change = np.clip((primal / max(dual, 1e-12)) ** K.get("ad", 0.3), 1 / K.get("cl", 2), K.get("cl", 2))
+        self.rho = float(np.clip(self.rho * change, *self._bounds))
+        if K.get('t') and self.phase=='polish': print('      %d rho %.2f p %.1e d %.1e r %.1e'%(self._total*5,self.rho,primal,dual,residual))
         return Restart(self.rho)
 
 
@@ -151,9 +160,9 @@ class NcAdmm(ConsensusController):
     def agree(self) -> bool:
         self._budget_ends = self.effort.iterations + self.settings.max_iterations
         # A corrected model keeps the switching that was agreed, unless that leaves no plan.
-        for first in (self._first_open, self._first_open, Role.TOPOLOGY):
+        for first, cushions in ((self._first_open, 1), (self._first_open, 3), (Role.TOPOLOGY, 2)):
             try:
-                if self._relax_drive_polish(first):
+                if self._relax_drive_polish(first, cushions * K.get('cu', 1)):
                     self._first_open = Role.SETTING
                     return True
             except LocallyInfeasibleError as e:
@@ -166,53 +175,46 @@ class NcAdmm(ConsensusController):
         self._first_open = Role.TOPOLOGY
         return False
 
-    def _relax_drive_polish(self, first: Role) -> bool:
+    def _relax_drive_polish(self, first: Role, cushions: float) -> bool:
         self.driver.tell("release", first)
+        self.driver.tell("cushion", cushions)
         self._is_relaxing = True
-        if not self._settle("relax", _LOOSE, 5 * _ITERATIONS_PER_REVIEW):
+        if K.get('v'): print('start', self.effort.iterations)
+        if not self._settle("relax", _ROUGHLY, 5 * _ITERATIONS_PER_REVIEW):
             return False
         self._is_relaxing = False
         for role in _STAGES[_STAGES.index(first) :]:
             if not self._drive(role):
                 return False
-        return self._settle("polish", 1, 2 * _ITERATIONS_PER_REVIEW)
+        self.driver.tell("cushion", 0)
+        return self._settle("polish", _FULLY, 2 * _ITERATIONS_PER_REVIEW)
 
     def _drive(self, role: Role) -> bool:
         for number in range(_MOST_REVIEWS):
-            n = sum(self.driver.tell("fractions", role))
-            if K.get("v"):
-                print(
-                    "   ",
-                    role.name,
-                    number,
-                    n,
-                    self.effort.iterations,
-                    "%.2f %.1e %.1e" % (self._rho, *self.effort.residuals[-1][2:]),
-                )
-            if not n and role is Role.PICKUP:
-                self._settle("drive", 1, _ITERATIONS_PER_REVIEW)
-                n = sum(self.driver.tell("fractions", role))
-            if not n:
+            if K.get("v"): print("   ", role.name, number, self._fractions(role), self.effort.iterations, "%.2f %.1e %.1e" % (self._rho, *self.effort.residuals[-1][2:]))
+            if not self._fractions(role):
                 self.driver.tell("lock", role)
                 if role is Role.TOPOLOGY:
                     self.driver.exchange(self.post, ("announce_locks",), ("hear_locks",))
                 return True
             self.driver.tell("review", role, number)
-            self._settle("drive", _LOOSE, _ITERATIONS_PER_REVIEW)
-            # A review needs the agents to agree; it does not need them to be optimal.
-            if self._is_spent or self.effort.residuals[-1].primal > 3 * _LOOSE * self.tolerance:
+            self._settle("drive", _ROUGHLY, _ITERATIONS_PER_REVIEW)
+            if self._is_spent or self.effort.residuals[-1].primal > 30 * self.tolerance:
                 return False
         return False
 
-    def _settle(self, phase: str, looseness: float, most: int) -> bool:
+    def _fractions(self, role: Role) -> int:
+        return sum(self.driver.tell("fractions", role))
+
+    def _settle(self, phase: str, looseness: tuple[float, float], most: int) -> bool:
         most = max(min(most, self._budget_ends - self.effort.iterations), 1)
-        self._rho = self.settings.rho if K.get("reset", 1) else self._rho
-        restarts = Restarts(
-            self._rho, (self.settings.rho * K.get("rlo", 0.1), self.settings.rho * 1000)
-        )
+        primal, dual = (each * self.tolerance for each in looseness)
+        self._rho = self.settings.rho * (dual / primal) ** K.get("r0", 0.5)
+        restarts = Restarts(self._rho, (self.settings.rho * K.get("rlo", 0.1), self.settings.rho * 1000))
+        restarts.phase = phase
+        restarts.balance = dual / primal
         self.driver.tell("restart", self._rho)
-        tolerance = looseness * self.tolerance
-        converged = self.driver.iterate(self.sweep, phase, tolerance, most, restarts, MEASURE_EVERY)
+        converged = self.driver.iterate(self.sweep, phase, (primal, dual), most, restarts, MEASURE_EVERY)
         self._rho = restarts.rho
         return converged
 

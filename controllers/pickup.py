@@ -1,11 +1,11 @@
 """Load pickup and reconfiguration under a rising supply: (1) to (13) of Roofegari nejad and Sun."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controllers.corrections import Corrections, corrected, uncorrected
+from controllers.corrections import Corrections, corrected, uncorrected, with_margins
 from controllers.grid import Grid
 from controllers.lindistflow import Flow, FlowModel
 from controllers.prediction import plan_steps
@@ -38,11 +38,20 @@ class PickupProblem:
         self.corrections = corrected(self.case, self.grid, self.corrections, settings, states)
 
     def formulate(self) -> Formulation:
+        """Its rows' cushions are one more margin of each limit."""
+        plain = self._formulate(self.corrections)
+        rows = plain.program.rows
+        inner = self._formulate(with_margins(self.case, self.grid, self.corrections)).program.rows
+        limits = np.nan_to_num([[inner.lower, inner.upper], [rows.lower, rows.upper]])
+        rows = replace(rows, cushion=limits[0] - limits[1])
+        return replace(plain, program=replace(plain.program, rows=rows))
+
+    def _formulate(self, corrections: Corrections) -> Formulation:
         builder = Builder(self.case.steps)
         switching = self._isolate_and_reconfigure(builder)
         shares = self._pick_up_loads(builder)
-        flow = FlowModel(builder, self.case, self.wiring, switching, self.corrections).add(shares)
-        limit_supply(builder, self.grid, flow, self.corrections)
+        flow = FlowModel(builder, self.case, self.wiring, switching, corrections).add(shares)
+        limit_supply(builder, self.grid, flow, corrections)
         self._limit_operations(builder, switching.closed)
         return Formulation(builder.build(), switching, flow)
 

@@ -57,6 +57,7 @@ class Rows:
     bus: Ints
     defines: Ints  # a variable, or -1
     lazy: Bools  # seldom binding, so a solver may leave it out until it is broken
+    cushion: Floats | None = None  # how far to keep from the lower and upper limits while rounding
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ class Reference:
         self._program, self._tracked, self._weights = program, tracked, weights
         variables = program.variables
         self._lower, self._upper = variables.lower.copy(), variables.upper.copy()
+        self._limits = np.array([program.rows.lower, program.rows.upper])
         self._x = cp.Variable(len(variables))
         self._cost = cp.Parameter(len(tracked), value=variables.cost[tracked])
         self._target = cp.Parameter(len(tracked))
@@ -29,6 +30,12 @@ class Reference:
 
     def restrict(self, lower: Floats, upper: Floats) -> None:
         self._lower[self._tracked], self._upper[self._tracked], self._problem = lower, upper, None
+
+    def cushion(self, times: float) -> None:
+        rows = self._program.rows
+        if rows.cushion is not None:
+            self._limits = np.array([rows.lower, rows.upper]) + times * rows.cushion
+            self._problem = None
 
     def price(self, cost: Floats) -> None:
         self._cost.value = cost
@@ -39,7 +46,7 @@ class Reference:
             distance = cp.multiply(np.sqrt(self._weights), x[self._tracked] - self._target)
             self._problem = cp.Problem(
                 cp.Minimize(self._cost @ x[self._tracked] + cp.sum_squares(distance) / 2),
-                within(rows.matrix @ x, rows.lower, rows.upper)
+                within(rows.matrix @ x, *self._limits)
                 + within(x, self._lower, self._upper),
             )
         self._target.value = target

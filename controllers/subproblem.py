@@ -39,6 +39,9 @@ class Subproblem(Protocol):
     def restrict(self, lower: Floats, upper: Floats) -> None:
         """New bounds for the tracked variables."""
 
+    def cushion(self, times: float) -> None:
+        """Keep this many cushions clear of each row's limits."""
+
     def price(self, cost: Floats) -> None:
         """A new cost for the tracked variables."""
 
@@ -88,6 +91,10 @@ class Condensed:
         self._rows = sp.vstack([rows.matrix[~is_definition], identity[bounded]], format="csr")
         self._row_lower = np.concatenate([rows.lower[~is_definition], variables.lower[bounded]])
         self._row_upper = np.concatenate([rows.upper[~is_definition], variables.upper[bounded]])
+        self._limits = np.array([self._row_lower, self._row_upper])
+        self._cushion = np.zeros_like(self._limits)
+        if rows.cushion is not None:
+            self._cushion[:, : (~is_definition).sum()] = rows.cushion[:, ~is_definition]
         self._working = np.concatenate([~rows.lazy[~is_definition], np.ones(len(bounded), bool)])
         if isinstance(earlier, Condensed) and len(earlier._working) == len(self._working):
             self._working |= earlier._working
@@ -101,6 +108,10 @@ class Condensed:
         lower, upper = lower[self._free_among_tracked], upper[self._free_among_tracked]
         if (lower != self._lower).any() or (upper != self._upper).any():
             self._lower, self._upper, self._model = lower, upper, None
+
+    def cushion(self, times: float) -> None:
+        self._row_lower, self._row_upper = self._limits + times * self._cushion
+        self._model = None
 
     def price(self, cost: Floats) -> None:
         self._cost[self._tracked] = cost
