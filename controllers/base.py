@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from controllers.channel import Channel
 from controllers.team import LocalTeam, Team
 from feeders.case import Case
 from feeders.errors import InputError
@@ -24,6 +25,7 @@ class Context:
     deadline: float = math.inf  # on the clock of time.monotonic
     progress: Callable[[str], None] = lambda text: None
     team: Callable[[], Team] = LocalTeam
+    channel: Channel = field(default_factory=Channel)
 
     @property
     def seconds_left(self) -> float:

@@ -1,7 +1,7 @@
 """Consensus ADMM between areas: (21) and (22) of Roofegari nejad and Sun.
 
 An agent keeps one vector, `target` = z − u. Its message is x + u, so that the mean of the messages
-is the next z. The multiplier u never travels, so a stale message cannot make it drift.
+is the next z. The multiplier u never travels alone, so a stale message cannot make it drift.
 """
 
 from collections.abc import Sequence
@@ -27,9 +27,8 @@ from feeders.state import AcState
 MEASURE_EVERY = 5
 _SMALLEST_FLOW_PU = 0.02
 _SMALLEST_DEVICE_PU = 1e-4
-import os
-
-K = eval("dict(%s)" % os.environ.get("K", ""))
+# Fitted once, for fewest iterations over faults in each zone of IEEE 123 and on IEEE 8500.
+_POWER_WEIGHT, _VOLTAGE_WEIGHT, _TAP_WEIGHT, _LOAD_WEIGHT = 2.0, 30.0, 3.0, 0.5
 
 
 class ConsensusSettings(Schema):
@@ -45,16 +44,11 @@ def penalty_weights(variables: Variables) -> Floats:
     flow = np.maximum(variables.size, _SMALLEST_FLOW_PU)
     device = np.maximum(variables.size, _SMALLEST_DEVICE_PU)
     span = np.where(role == Role.SETTING, np.maximum(variables.upper - variables.lower, 1), 1)
+    setting = np.where(span > 1, _TAP_WEIGHT, 1.0)
     return np.select(
         [role == Role.POWER, role == Role.VOLTAGE, role == Role.TOPOLOGY],
-        [K.get("kp", 2) / flow, K.get("ku", 30) * flow, K.get("kt", 1.0)],
-        np.where(
-            role == Role.SETTING,
-            K.get("ks", 1) * np.where(span > 1, K.get("ku", 30) / 10, 1),
-            K.get("kl", 0.5),
-        )
-        * device
-        / span,
+        [_POWER_WEIGHT / flow, _VOLTAGE_WEIGHT * flow, 1.0],
+        np.where(role == Role.SETTING, setting, _LOAD_WEIGHT) * device / span,
     )
 
 
@@ -116,7 +110,9 @@ class ConsensusAgent:
     def residuals(self, gap: Floats) -> Floats:
         """(22): disagreement with the neighbours, and the movement of the consensus."""
         apart = gap[self.shared]
-        return np.array([apart @ apart, self.rho**2 * (self.weights @ (self.z - self.z_before) ** 2)])
+        return np.array(
+            [apart @ apart, self.rho**2 * (self.weights @ (self.z - self.z_before) ** 2)]
+        )
 
     def decisions(self) -> tuple[Ints, Floats]:
         return self.area.ids[self.area.owned], self.subproblem.values()[self.area.owned]
@@ -161,7 +157,7 @@ class ConsensusController:
             x[ids] = values
         x = np.where(program.variables.integer, np.round(x), x)
         buses = self.problem.case.network.buses
-        clusters = {buses[b].name: c for b, c in enumerate(self.bus_cluster.tolist()) if c >= 0}
+        clusters = {buses[b].name: c + 1 for b, c in enumerate(self.bus_cluster.tolist()) if c >= 0}
         return Proposal(
             self.problem.plan(formulation, x),
             self.problem.objective(program.cost_of(x)),
@@ -184,10 +180,15 @@ class ConsensusController:
             for receiver, area in enumerate(areas)
             for sender in area.shared_with
         ]
-        self.post = self.driver.post(routes, [len(each) for each in outboxes])
+        sizes = [len(each) for each in outboxes]
+        self.post = self.driver.post(routes, sizes)
+        self.reliable_post = self.driver.post(routes, sizes, reliable=True)
 
     def sweep(self, order: Any, measured: bool) -> list[Floats]:
-        return self.driver.exchange(self.post, ("solve", order, measured), ("update", measured))
+        """Late values make the iteration unstable, so the agents wait out the links' delay."""
+        waiting = self.driver.context.channel.settings.delay_rounds
+        send, receive = ("solve", order, measured), ("update", measured)
+        return self.driver.exchange(self.post, send, receive, waiting)
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         self.problem.correct(settings, states)

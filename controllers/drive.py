@@ -7,7 +7,6 @@ value that cannot be reached shows itself by not being reached.
 
 import numpy as np
 
-from controllers.consensus import K
 from controllers.program import Role, Variables
 from feeders.arrays import Bools, Floats
 
@@ -15,13 +14,14 @@ _WHOLE_WITHIN = 2e-3
 _ESCALATION = 4.0
 # Forces are shares of the power, or of the worth, that is at stake in a decision.
 _TOPOLOGY_FORCE = 0.5
-_SETTING_FORCE = K.get("sf", 1.0)
-_BID_FORCE = K.get("bf", 0.1)
-_LIFT_FORCE = K.get("lf", 0.1)
-_HOLD_FORCE = K.get("hf", 0.1)
-_LOYALTY = K.get('loy', 0.05)
+_SETTING_FORCE = 1.0
+_BID_FORCE = 0.1
+_LIFT_FORCE = 0.1
+_HOLD_FORCE = 0.1
+_LOYALTY = 0.05
 _REVIEWS_OF_ENERGISING = 4
-_REVIEWS_OF_FILLING = K.get("fill", 4)
+_REVIEWS_OF_FILLING = 4
+_DISPATCH_KEPT = 0.9
 
 
 class Rounding:
@@ -89,7 +89,7 @@ class Rounding:
         self.pull[which] = pull[which]
 
     def _review_topology(self, is_open: Bools, number: int, x: Floats) -> None:
-        """Whatever is partly on is pulled on, the more so the more it is: the strongest parent wins."""
+        """What is partly on is pulled on, the harder the more it is: the strongest parent wins."""
         force = (
             _TOPOLOGY_FORCE
             * _ESCALATION ** min(number, _REVIEWS_OF_ENERGISING)
@@ -120,12 +120,9 @@ class Rounding:
             self._set(is_open, _BID_FORCE * bid * worth)
             self._tries[is_open] = 0
             is_dispatchable = (self.variables.role == Role.SHARE) & (worth > 0)
-            self._floor[is_dispatchable] = K.get('fl', 0.9) * x[is_dispatchable]
+            self._floor[is_dispatchable] = _DISPATCH_KEPT * x[is_dispatchable]
             return
         is_on = is_open & ~is_fraction & (x > 0.5)
-        if number >= K.get('lk', 99):
-            self._lock(is_on & (self._lots > 0.2), x)
-            is_on &= self._lots <= 0.2
         self._set(is_on, _HOLD_FORCE * worth * (1 + self._lots))
         self._set(is_fraction, _LIFT_FORCE * worth * (x + self._lots) / 2)
         is_given_up = (x < 0.5) & ~is_fraction & (number >= _REVIEWS_OF_FILLING)

@@ -4,6 +4,7 @@ Agents compute, and talk to each other through the post. What is central is the 
 few sums of squares go up, and an order that is the same for all comes back.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from controllers.base import Context, Effort, Residual
 from controllers.post import Post, Route
 from feeders.arrays import Floats
+from feeders.errors import InputError
 
 Call = tuple[str, *tuple[Any, ...]]  # an agent's method, and its arguments
 
@@ -30,16 +32,27 @@ class Driver:
         self.team.hire(make, arguments)
         self.size += len(arguments)
 
-    def post(self, routes: Sequence[Route], outbox_sizes: Sequence[int]) -> Post:
-        return Post(routes, outbox_sizes, self.context, self.effort)
+    def post(
+        self, routes: Sequence[Route], outbox_sizes: Sequence[int], reliable: bool = False
+    ) -> Post:
+        for silence in self.context.channel.settings.silences:
+            if silence.agent > len(outbox_sizes):
+                cause = f"there are only {len(outbox_sizes)} agents, not {silence.agent}"
+                raise InputError(cause, field="communication.silences")
+        return Post(routes, outbox_sizes, self.context, self.effort, reliable)
 
     def tell(self, method: str, *arguments: Any) -> list[Any]:
         """The same order for every agent."""
         return self.team.call(method, [arguments] * self.size)
 
-    def exchange(self, post: Post, send: Call, receive: Call) -> list[Any]:
-        """One round of messages. Each agent fills its outbox, and then is handed its inbox."""
-        inboxes = post.deliver(self.tell(*send))
+    def exchange(self, post: Post, send: Call, receive: Call, waiting: int = 0) -> list[Any]:
+        """Each agent fills its outbox, and then is handed its inbox.
+
+        For each round of `waiting`, the same messages go out again first.
+        """
+        outboxes = self.tell(*send)
+        for _ in range(1 + waiting):
+            inboxes = post.deliver(outboxes)
         return self.team.call(receive[0], [(inbox, *receive[1:]) for inbox in inboxes])
 
     @property
@@ -61,9 +74,10 @@ class Driver:
         `steer` sees the norms of each measurement and gives the order for the next solve.
         """
         most_primal, most_dual = np.broadcast_to(tolerance, 2).tolist()
-        order = None
+        channel, order, quiet_since = self.context.channel, None, math.inf
         for count in range(1, most + 1):
             measured = count % measure_every == 0 or count == most
+            first_round, channel.stalest = channel.round + 1, math.inf
             squares = sweep(order, measured)
             self.effort.iterations += 1
             order = None
@@ -75,7 +89,11 @@ class Driver:
             self.context.progress(
                 f"{phase}, iteration {self.effort.iterations}, residual {primal:.1e}"
             )
-            if primal <= most_primal and dual <= most_dual:
+            channel.stopping_tests += 1
+            is_quiet = primal <= most_primal and dual <= most_dual
+            quiet_since = min(quiet_since, first_round) if is_quiet else math.inf
+            # Agreeing with an old message proves nothing, so all must be heard while it is quiet.
+            if is_quiet and channel.stalest >= quiet_since:
                 return True
             if self.out_of_time:
                 break

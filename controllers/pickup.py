@@ -17,6 +17,8 @@ from feeders.errors import InputError
 from feeders.plan import Plan, Setting
 from feeders.state import AcState
 
+_NEARLY_PU = 0.005
+
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
@@ -36,6 +38,21 @@ class PickupProblem:
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         self.corrections = corrected(self.case, self.grid, self.corrections, settings, states)
+
+    def voltages_nearly_fit(self, settings: Sequence[Setting], states: Sequence[AcState]) -> bool:
+        """Whether the replay's voltages were in band, and so near the model's that moving a tap
+        or a capacitor again would bring more error than gain."""
+        low, high = self.case.voltage_band_pu
+        for setting, state in zip(settings, states, strict=True):
+            if state.failure or setting.prediction is None:
+                return False
+            nodes = np.flatnonzero(state.live & self.case.checked_nodes)
+            names, volts = self.case.network.nodes, state.magnitudes_pu[nodes]
+            predicted = [setting.prediction.voltages_pu.get(names[n], np.inf) for n in nodes]
+            is_outside = (volts < low[nodes] - 1e-6) | (volts > high[nodes] + 1e-6)
+            if (is_outside | (np.abs(predicted - volts) > _NEARLY_PU)).any():
+                return False
+        return True
 
     def formulate(self) -> Formulation:
         """Its rows' cushions are one more margin of each limit."""

@@ -46,8 +46,7 @@ class Reference:
             distance = cp.multiply(np.sqrt(self._weights), x[self._tracked] - self._target)
             self._problem = cp.Problem(
                 cp.Minimize(self._cost @ x[self._tracked] + cp.sum_squares(distance) / 2),
-                within(rows.matrix @ x, *self._limits)
-                + within(x, self._lower, self._upper),
+                within(rows.matrix @ x, *self._limits) + within(x, self._lower, self._upper),
             )
         self._target.value = target
         self._problem.solve(solver=cp.SCS, warm_start=True, eps_abs=_ACCURACY, eps_rel=_ACCURACY)

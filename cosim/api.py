@@ -9,6 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from controllers.base import Context
+from controllers.channel import Channel
 from controllers.registry import controller_class
 from cosim import recording
 from cosim.result import Result
@@ -69,6 +70,7 @@ def run(
         raise InputError("it must be above zero", field="time limit")
     context = Context(seed, started + (time_limit_s or math.inf), progress or (lambda text: None))
     resolved = resolve_scenario(scenario, faults, supply_kw, switches)
+    context.channel = Channel(resolved.communication, seed)
     name = controller or resolved.controller
     if settings:
         merged = resolved.settings | {name: resolved.settings.get(name, {}) | dict(settings)}

@@ -48,8 +48,9 @@ def _already_holds_plan(result: Result, path: Path) -> bool:
 def _result_json(result: Result) -> str:
     """Indented for reading, except that the long columns take one line each."""
     fields = result.model_dump(mode="json")
+    indents = {name: None if name in _LONG_FIELDS else 1 for name in fields}
     lines = [
-        f'"{name}": {json.dumps(value, indent=None if name in _LONG_FIELDS else 1, allow_nan=False)}'
+        f'"{name}": {json.dumps(value, indent=indents[name], allow_nan=False)}'
         for name, value in fields.items()
     ]
     return "{\n" + ",\n".join(lines) + "\n}\n"

@@ -10,6 +10,7 @@ from feeders import catalogue
 from feeders.errors import InputError
 from feeders.files import read_text
 from feeders.schema import BusName, DssName, NonNegative, Positive, Schema, checked
+from feeders.sections.communication import Communication
 from feeders.sections.sequence import SequenceSection
 from feeders.sections.storm import StormSection
 from feeders.sections.transmission import TransmissionSection
@@ -89,6 +90,7 @@ class Scenario(Schema):
     loads: Loads = Loads()
     limits: Limits = Limits()
     controls: Controls = Controls()
+    communication: Communication = Communication()
     pv: list[AddedPv] = []
     ties: list[AddedTie] = []
     sequence: SequenceSection | None = None
