@@ -43,6 +43,7 @@ class Corrections:
     turns: Floats  # each link's squared ratio at the measured tap
     tap_slopes: Floats  # a tap's effect there, against its effect at neutral
     load_pu: Complexes  # each load's true draw when fully served
+    measured_pu: Floats  # each node's voltage in the last replay; NaN where dead
     band_pu: tuple[Floats, Floats]
     kva_per_amp: Floats  # of each rated conductor, by the polygon's measure
     amps: Floats
@@ -74,6 +75,7 @@ def uncorrected(case: Case, grid: Grid) -> Corrections:
         turns=np.ones((case.steps, len(grid.link_end))),
         tap_slopes=np.ones((case.steps, len(grid.link_end))),
         load_pu=np.tile(grid.load_pu, (case.steps, 1)),
+        measured_pu=np.full((case.steps, len(grid.nodes)), np.nan),
         band_pu=(each_step(low), each_step(high)),
         kva_per_amp=each_step(grid.base_kv[grid.rated_node]),
         amps=each_step(case.limit_amps[grid.rated_branch]),
@@ -109,8 +111,9 @@ def corrected(
     states: Sequence[AcState],
 ) -> Corrections:
     """The corrections after one more replay."""
-    new = deepcopy(old) if old.rounds else with_margins(case, grid, old)
-    new = replace(new, rounds=old.rounds + 1)
+    measured = [np.where(each.live, each.magnitudes_pu, np.nan)[grid.nodes] for each in states]
+    new = replace(old, rounds=old.rounds + 1, measured_pu=np.array(measured))
+    new = deepcopy(new) if old.rounds else with_margins(case, grid, new)
     for step, (setting, state) in enumerate(zip(settings, states, strict=True)):
         if state.failure:
             # Nothing was measured. A collapse comes from too much load, so allow less drop.
@@ -186,13 +189,14 @@ def with_margins(case: Case, grid: Grid, old: Corrections) -> Corrections:
     # Behind a free regulator a margin costs a tap at most; elsewhere it could cost customers.
     regulated = grid.behind_regulator & (case.scenario.controls.taps == "free")
     unloaded = np.where(regulated, np.nan, np.abs(grid.no_load_pu))
-    lowest, highest = np.fmin(before, unloaded), np.fmax(before, unloaded)
-    low[:] = np.where(
-        lowest > low - 1e-9, np.fmin(low + VOLTAGE_MARGIN_PU, lowest), low + VOLTAGE_MARGIN_PU
-    )
-    high[:] = np.where(
-        highest < high + 1e-9, np.fmax(high - VOLTAGE_MARGIN_PU, highest), high - VOLTAGE_MARGIN_PU
-    )
+    # A whole tap is too much to give up at an upper limit that the replay has just kept.
+    kept = np.where(new.measured_pu > (low + high) / 2, new.measured_pu, np.nan)
+    roomy_low, roomy_high = low + VOLTAGE_MARGIN_PU, high - VOLTAGE_MARGIN_PU
+    for known in (before, unloaded, kept):
+        is_inside = (low - 1e-9 < known) & (known < high + 1e-9)
+        roomy_low = np.where(is_inside, np.minimum(roomy_low, known), roomy_low)
+        roomy_high = np.where(is_inside, np.maximum(roomy_high, known), roomy_high)
+    low[:], high[:] = roomy_low, roomy_high
 
     amps = np.abs(intact.currents_a[grid.rated_conductor])
     wanted = new.amps * (1 - RATING_MARGIN)

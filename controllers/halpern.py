@@ -18,6 +18,10 @@ class Restart(NamedTuple):
     rho: float
 
 
+class DeadlockError(Exception):
+    """The agents stay apart at any price: what they have fixed leaves no common solution."""
+
+
 class HalpernAgent(ConsensusAgent):
     """`stale` says that an inbox may hold old values."""
 
@@ -37,6 +41,14 @@ class HalpernAgent(ConsensusAgent):
         if order is not None:
             self.restart(order.rho)
         return super().solve(order, measured)
+
+    def begin_phase(self, rho: float) -> None:
+        self._before_phase = self.z, self._multiplier, self._drift, self._heard, self.rho
+        self.restart(rho)
+
+    def undo_phase(self) -> None:
+        """A deadlock leaves huge multipliers, which would take long to wear off."""
+        self.z, self._multiplier, self._drift, self._heard, self.rho = self._before_phase
 
     def restart(self, rho: float) -> None:
         """Begin anew, from a plain ADMM step and with this ρ."""
@@ -96,6 +108,8 @@ class Restarts:
         self._last = residual
         if not (has_gained or has_stalled or is_lopsided or is_old):
             return None
+        if self._rho >= self._bounds[1] and primal > 100 * dual:
+            raise DeadlockError
         self._age, self._last = 0, np.inf
         change = np.clip((primal / max(dual, 1e-12)) ** 0.3, 0.5, 2)
         self._rho = float(np.clip(self._rho * change, *self._bounds))

@@ -4,6 +4,7 @@ docs/nc-admm.md gives the departures from the paper, and the reason for each.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from controllers.areas import Area
 from controllers.base import Context, settings_for
 from controllers.consensus import MEASURE_EVERY, ConsensusController, ConsensusSettings
 from controllers.drive import Rounding
-from controllers.halpern import HalpernAgent, Restarts
+from controllers.halpern import DeadlockError, HalpernAgent, Restarts
 from controllers.program import Role
 from controllers.subproblem import LocallyInfeasibleError
 from feeders.arrays import Floats
@@ -20,11 +21,17 @@ from feeders.plan import Setting
 from feeders.state import AcState
 
 _STAGES = (Role.TOPOLOGY, Role.SETTING, Role.PICKUP)
-_MOST_REVIEWS = 12
+_MOST_REVIEWS = 20
 _ITERATIONS_PER_REVIEW = 400
 # As multiples of the paper's tolerance.
-_ROUGHLY, _FULLY, _HOPELESSLY = 10, 1, 30
+_HOPELESSLY, _ROUGHLY, _CAREFULLY, _FULLY = 30, 10, 2, 1
 _CLOSELY = 2e-4
+
+
+class _Attempt(NamedTuple):
+    reopened: tuple[Role, ...]
+    looseness: float
+    cushions: float
 
 
 class DrivingAgent(HalpernAgent):
@@ -52,8 +59,8 @@ class DrivingAgent(HalpernAgent):
         self.rounding.lock(role, self.x)
         self._apply()
 
-    def release(self, role: Role) -> None:
-        self.rounding.release(role)
+    def release(self, roles: tuple[Role, ...]) -> None:
+        self.rounding.release(roles)
         self._apply()
 
     def cushion(self, times: float) -> None:
@@ -94,52 +101,63 @@ class NcAdmm(ConsensusController):
             self._first_open = Role.PICKUP if is_near else Role.SETTING
 
     def agree(self) -> bool:
-        """A corrected model keeps what was agreed, and reopens more only if that leaves no plan."""
         self._budget_ends = self.effort.iterations + self.settings.max_iterations
-        reopened = min(self._first_open, Role.SETTING)
-        attempts = ((self._first_open, 1), (reopened, 1), (reopened, 3), (Role.TOPOLOGY, 0))
-        for first, cushions in dict.fromkeys(attempts):
+        for attempt in self._attempts():
             try:
-                if self._relax_drive_polish(first, cushions):
+                if self._relax_drive_polish(attempt):
                     self._first_open = Role.SETTING
                     return True
+            except DeadlockError:
+                self.driver.tell("undo_phase")
             except LocallyInfeasibleError:
-                if not cushions:
+                if attempt.reopened == _STAGES and not attempt.cushions:
                     raise
             if self._is_spent:
                 break
         self._first_open = Role.TOPOLOGY
         return False
 
-    def _relax_drive_polish(self, first: Role, cushions: float) -> bool:
-        self.driver.tell("release", first)
-        self.driver.tell("cushion", cushions)
-        if not self._settle("relax", _ROUGHLY, reviews=5):
-            return False
-        if not all(self._drive(role) for role in _STAGES[_STAGES.index(first) :]):
+    def _attempts(self) -> list[_Attempt]:
+        """A corrected model keeps what was agreed. A failure reopens more, and takes more care."""
+        reopened = _STAGES[_STAGES.index(self._first_open) :]
+        return [
+            _Attempt(reopened, _ROUGHLY, cushions=1),
+            _Attempt(reopened[-2:], _CAREFULLY, cushions=1),
+            # Dropping a load can lift a voltage out of its band, which only the settings can mend.
+            _Attempt((Role.SETTING,), _CAREFULLY, cushions=0),
+            _Attempt(_STAGES, _FULLY, cushions=0),
+            _Attempt((Role.SETTING,), _FULLY, cushions=0),
+        ]
+
+    def _relax_drive_polish(self, attempt: _Attempt) -> bool:
+        self.driver.tell("release", attempt.reopened)
+        self.driver.tell("cushion", attempt.cushions)
+        self._settle("relax", attempt.looseness, reviews=5)
+        if not all(self._drive(role, attempt.looseness) for role in _STAGES):
             return False
         self.driver.tell("cushion", 0)
         # Small disagreements add up along a chain of clusters, which the last plans cannot afford.
-        strictness = max(self.tolerance / _CLOSELY, 1.0) if first is Role.PICKUP else 1.0
+        is_last = self._first_open is Role.PICKUP
+        strictness = max(self.tolerance / _CLOSELY, 1.0) if is_last else 1.0
         return self._settle("polish", _FULLY, reviews=4, strictness=strictness)
 
-    def _drive(self, role: Role) -> bool:
+    def _drive(self, role: Role, looseness: float) -> bool:
         for number in range(_MOST_REVIEWS):
+            if self._is_spent or self.effort.residuals[-1].primal > _HOPELESSLY * self.tolerance:
+                return False
             if not sum(self.driver.tell("fractions", role)):
                 self.driver.tell("lock", role)
                 if role is Role.TOPOLOGY:
                     self.driver.exchange(self.reliable_post, ("announce_locks",), ("hear_locks",))
                 return True
             self.driver.tell("review", role, number)
-            self._settle("drive", _ROUGHLY, reviews=1)
-            if self._is_spent or self.effort.residuals[-1].primal > _HOPELESSLY * self.tolerance:
-                return False
+            self._settle("drive", looseness, reviews=1)
         return False
 
     def _settle(self, phase: str, looseness: float, reviews: int, strictness: float = 1.0) -> bool:
         wanted = round(reviews * _ITERATIONS_PER_REVIEW * self._patience)
         most = max(min(wanted, self._budget_ends - self.effort.iterations), 1)
-        self.driver.tell("restart", self.settings.rho)
+        self.driver.tell("begin_phase", self.settings.rho)
         restarts = Restarts(self.settings.rho, strictness)
         tolerance = looseness * self.tolerance / strictness, looseness * self.tolerance
         return self.driver.iterate(self.sweep, phase, tolerance, most, restarts, MEASURE_EVERY)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -81,7 +82,7 @@ class Secondaries:
         inner = self._admittance[:, self.nodes].tocoo()
         group = topology.components(len(self.nodes), zip(inner.row, inner.col, strict=True))
         coupling = self._admittance[:, self.heads].tocoo()
-        entries: list[tuple[int, int, complex]] = [(head, head, 1.0) for head in self.heads]
+        entries: list[tuple[Any, Any, complex]] = [(head, head, 1.0) for head in self.heads]
         # A secondary has one head on each phase, so one solve serves a phase of all of them.
         for phase in (1, 2, 3):
             on_phase = network.node_phase[self.heads] == phase

@@ -10,7 +10,8 @@ from feeders.plan import Plan
 from validation.replay import Replay
 
 MOST_ROUNDS = 12
-_MOST_UNCONVERGED = 2
+_MOST_UNCONVERGED = 3
+_CLEAR_LEAD = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,9 @@ def plan_and_correct(
         ending = "interrupted" if isinstance(stop, KeyboardInterrupt) else "no further plan"
     finally:
         context.progress = show
-    chosen = rounds[-1] if ending == "settled" else _best(rounds)
+    chosen = _best(rounds)
+    if ending == "settled" and not _is_clearly_better(chosen, rounds[-1]):
+        chosen = rounds[-1]
     return Outcome(rounds, chosen, ending, controller.effort)
 
 
@@ -67,6 +70,13 @@ def _ending(rounds: list[Round], context: Context, repair: bool) -> str:
     if sum(not each.proposal.converged for each in rounds) >= _MOST_UNCONVERGED:
         return "not converged"
     return "round limit" if len(rounds) >= MOST_ROUNDS else ""
+
+
+def _is_clearly_better(earlier: Round, settled: Round) -> bool:
+    """An earlier model was further from AC, so AC must bear its lead out."""
+    merits = [each.proposal.merit for each in (earlier, settled)]
+    served = [sum(s.load_kva.real.sum() for s in each.replay.steps) for each in (earlier, settled)]
+    return all(ahead - behind > _CLEAR_LEAD * abs(behind) for ahead, behind in (merits, served))
 
 
 def _best(rounds: list[Round]) -> Round:
