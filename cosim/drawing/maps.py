@@ -1,0 +1,202 @@
+"""The feeder from above: at one step, with crews on it, or by zone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from cosim.drawing import marks
+from cosim.drawing.feeder import Feeder, StepState
+from cosim.drawing.marks import Axis, Chart, Line, Links, Mark, Pen, Points, Shape, span
+from cosim.drawing.placement import SIZE
+from cosim.result import Result
+from feeders.arrays import Bools, Floats, Ints
+from feeders.errors import InputError, suggestion
+
+COLOURINGS = ("state", "voltage", "loading", "cluster")
+_VOLTAGE_COLOURS = (marks.RED, "#f0a030", "#a9bf3a", "#35ab84", "#2a85b5", "#27408b", "#c026d3")
+_LOADING_COLOURS = ("#8fc1e3", "#2a85b5", "#35ab84", "#f0a030", marks.RED)
+_LOADING_EDGES_PCT = (25, 50, 75, 100)
+HEAT_COLOURS = ("#f3cf6b", "#f0a030", "#e0662b", "#b52f3a", "#64194f")
+_MANY_SWITCHES = 60
+
+Colouring = tuple[list[Pen], Ints]  # pens, and each branch's number among them
+
+
+def colourings(result: Result) -> tuple[str, ...]:
+    has_clusters = any(each is not None for each in result.layout.bus_clusters)
+    return COLOURINGS if has_clusters else COLOURINGS[:-1]
+
+
+def step_map(state: StepState, colour_by: str = "state", with_values: bool = False) -> Chart:
+    feeder, step, layout = state.feeder, state.step, state.feeder.layout
+    in_faulted_zone = np.isin(np.arange(len(layout.buses)), state.profile.faulted_buses)
+    is_faulted = state.is_faulted | (in_faulted_zone[feeder.starts] & in_faulted_zone[feeder.ends])
+    pens, numbers = _colouring(state, colour_by)
+    pens += [
+        Pen("Dark" if state.is_solved else "No solution", marks.PALE),
+        Pen("Faulted area", marks.RED if colour_by in ("state", "cluster") else marks.INK),
+        Pen("", marks.GREY, dashed=True),
+    ]
+    dark, faulted, opened = range(len(pens) - 3, len(pens))
+    is_lit = (state.is_carrying | (colour_by == "cluster")) & (numbers >= 0)
+    numbers = np.select([state.is_open, is_faulted, is_lit], [opened, faulted, numbers], dark)
+    links = _network(feeder, pens, numbers)
+    drawn: list[Mark] = [links]
+    if with_values:
+        dots = Pen("", marks.INK, 0)
+        volts = state.bus_voltages_pu.round(4)
+        drawn = [
+            replace(links, values=state.loadings_pct.round(), unit="% loaded"),
+            Points(dots, links.x, links.y, names=layout.buses, values=volts, unit="pu"),
+        ]
+    served = f"{step.served_kw:,.0f} of {layout.load_kw:,.0f} kW served"
+    title = f"Step {step.number}: {served if state.is_solved else 'no AC solution'}"
+    return _map(feeder, title, [*drawn, *_symbols(state)])
+
+
+def _colouring(state: StepState, colour_by: str) -> Colouring:
+    feeder = state.feeder
+    if colour_by == "state":
+        return [Pen("Live", marks.BLUE)], np.zeros(len(feeder.starts), dtype=int)
+    if colour_by == "voltage":
+        low, high = feeder.layout.band_pu
+        one, other = state.bus_voltages_pu[feeder.starts], state.bus_voltages_pu[feeder.ends]
+        highest = np.fmax(one, other)
+        volts = np.where(highest > high, highest, np.fmin(one, other))
+        return _graded(volts, np.linspace(low, high, 6).tolist(), _VOLTAGE_COLOURS, "pu")
+    if colour_by == "loading":
+        return _graded(state.loadings_pct, _LOADING_EDGES_PCT, _LOADING_COLOURS, "%")
+    if colour_by == "cluster":
+        return _clusters(feeder)
+    hint = suggestion(str(colour_by), COLOURINGS) or f"; choose from {', '.join(COLOURINGS)}"
+    raise InputError(f"a map has no such colouring{hint}", str(colour_by), "colour_by")
+
+
+def _graded(values: Floats, edges: Sequence[float], colours: Sequence[str], unit: str) -> Colouring:
+    labels = [f"{low:.4g}–{high:.4g}" for low, high in pairwise(edges)]
+    labels = [f"Below {edges[0]:.4g}", *labels, f"Above {edges[-1]:.4g}"]
+    pens = [Pen(f"{text} {unit}", colour) for text, colour in zip(labels, colours, strict=True)]
+    return pens, np.digitize(values, edges) - (values == edges[-1])
+
+
+def _clusters(feeder: Feeder) -> Colouring:
+    clusters = feeder.layout.bus_clusters
+    found = sorted({each for each in clusters if each is not None})
+    if not found:
+        raise InputError("this result's controller did not divide the feeder into clusters")
+    rank = {cluster: index for index, cluster in enumerate(found)}
+    of_bus = np.array([-1 if each is None else rank[each] for each in clusters])
+    numbers = np.maximum(of_bus[feeder.starts], of_bus[feeder.ends])
+    named = len(found) <= marks.MOST_DISTINCT
+    labels = [f"Cluster {each}" for each in found] if named else [f"One of {len(found)} clusters"]
+    labels += [""] * (marks.MOST_DISTINCT - len(labels))
+    pens = [Pen(label, marks.distinct_colour(index)) for index, label in enumerate(labels)]
+    return pens, np.where(numbers < 0, -1, numbers % marks.MOST_DISTINCT)
+
+
+def _network(feeder: Feeder, pens: Sequence[Pen], numbers: Ints) -> Links:
+    """Each pen twice: fine for the secondaries, and bold above them for the primaries."""
+    width = float(np.interp(np.log10(feeder.bus_is_primary.sum() + 1), [2, 3.5], [2.4, 1.4]))
+    fine = [replace(pen, label="", size=0.6) for pen in pens]
+    bold = [replace(pen, size=1 if pen.dashed else round(width, 1)) for pen in pens]
+    numbers = numbers + len(pens) * feeder.branch_is_primary
+    x, y = feeder.placement.x, feeder.placement.y
+    return Links([*fine, *bold], x, y, feeder.starts, feeder.ends, numbers, feeder.layout.branches)
+
+
+def _between(
+    feeder: Feeder, pen: Pen, shape: Shape, pairs: tuple[Ints, Ints], names: list[str]
+) -> Points:
+    x, y = (
+        ((each[pairs[0]] + each[pairs[1]]) / 2).round(2)
+        for each in (feeder.placement.x, feeder.placement.y)
+    )
+    return Points(pen, x, y, shape, names)
+
+
+def _on_branches(feeder: Feeder, pen: Pen, shape: Shape, which: Bools) -> Points:
+    names = [feeder.layout.branches[index] for index in np.flatnonzero(which)]
+    return _between(feeder, pen, shape, (feeder.starts[which], feeder.ends[which]), names)
+
+
+def _sources(feeder: Feeder) -> Points:
+    buses = np.array(feeder.layout.source_buses, dtype=int)
+    names = [feeder.layout.buses[bus] for bus in buses]
+    return _between(feeder, Pen("Source", marks.INK, 13), "triangle", (buses, buses), names)
+
+
+def _symbols(state: StepState) -> list[Mark]:
+    feeder, size = state.feeder, 8 if state.feeder.is_switch.sum() <= _MANY_SWITCHES else 5
+    closed = feeder.is_switch & ~state.is_open
+    symbols: list[Mark] = [
+        _violations(state),
+        _on_branches(feeder, Pen("Closed switch", marks.INK, size - 2), "square", closed),
+        _on_branches(feeder, Pen("Open switch", marks.INK, size), "open square", state.is_open),
+        _sources(feeder),
+    ]
+    faults = _on_branches(feeder, Pen("Fault", marks.RED, 12), "cross", state.is_faulted)
+    for action, label, colour in (
+        ("open", "Opens", marks.ORANGE),
+        ("close", "Closes", marks.GREEN),
+    ):
+        moved = [feeder.branch_index[s.name] for s in state.step.switched if s.action == action]
+        pen = Pen(f"{label} in this step", colour, 18)
+        rings = _on_branches(feeder, pen, "ring", feeder.branch_mask(moved))
+        symbols.append(replace(rings, captioned=True))
+    return [*symbols, replace(faults, captioned=True)]
+
+
+def _violations(state: StepState) -> Points:
+    feeder, places = state.feeder, {}
+    for name in dict.fromkeys(each.element for each in state.step.violations):
+        if name in feeder.bus_index:
+            places[name] = (feeder.bus_index[name],) * 2
+        elif name in feeder.branch_index:
+            places[name] = feeder.layout.branch_buses[feeder.branch_index[name]]
+    one, other = np.array(list(places.values()), dtype=int).reshape(-1, 2).T
+    pen = Pen("Violation", marks.PURPLE, 9 if len(places) <= 100 else 4)
+    return _between(feeder, pen, "diamond", (one, other), list(places))
+
+
+def _map(feeder: Feeder, title: str, drawn: Sequence[Mark]) -> Chart:
+    lines = [each for each in drawn if isinstance(each, Line)]
+    x = span(feeder.placement.x, *(each.x for each in lines), least=SIZE / 4)
+    y = span(feeder.placement.y, *(each.y for each in lines), least=SIZE / 4)
+    return Chart(title, Axis("", x), Axis("", y), drawn, feeder.placement.note, is_map=True)
+
+
+def crew_routes(result: Result, feeder: Feeder) -> Chart:
+    if not result.crews:
+        raise InputError("this result has no crews")
+    if feeder.placement.is_schematic or not any(crew.path for crew in result.crews):
+        raise InputError("the feeder has no coordinates to draw routes on; use crew_timetable")
+    plain = np.zeros(len(feeder.starts), dtype=int)
+    drawn: list[Mark] = [_network(feeder, [Pen("", marks.PALE)], plain), _sources(feeder)]
+    depots = {}
+    for index, crew in enumerate(result.crews):
+        if crew.path:
+            depots[crew.depot] = crew.path[0]
+            pen = Pen(crew.name, marks.distinct_colour(index), 2.2, index >= marks.MOST_DISTINCT)
+            drawn.append(Line(pen, *feeder.placement.of(crew.path)))
+    damaged = feeder.branch_mask([i for each in result.profiles for i in each.faulted_branches])
+    damage = _on_branches(feeder, Pen("Damage", marks.RED, 11), "cross", damaged)
+    x, y = feeder.placement.of(list(depots.values()))
+    drawn.append(Points(Pen("Depot", marks.INK, 11), x, y, "square", list(depots), captioned=True))
+    return _map(feeder, "Crew routes", [*drawn, replace(damage, captioned=True)])
+
+
+def zone_map(feeder: Feeder, title: str, pens: Sequence[Pen], of_zone: Mapping[int, int]) -> Chart:
+    """`of_zone` gives a zone's number among the pens."""
+    zones = feeder.layout.bus_zones
+    of_bus = np.array([of_zone.get(zone, -1) + 1 for zone in zones])
+    # A switch between zones takes the colour of the later one, which may be only a bus.
+    later = np.where(
+        np.take(zones, feeder.starts) > np.take(zones, feeder.ends), feeder.starts, feeder.ends
+    )
+    links = _network(feeder, [Pen("No figure", marks.PALE), *pens], of_bus[later])
+    size = 6 if feeder.is_switch.sum() <= _MANY_SWITCHES else 3
+    switches = _on_branches(feeder, Pen("Switch", marks.INK, size), "square", feeder.is_switch)
+    links = replace(links, values=np.take(zones, later).astype(float), unit="zone")
+    return _map(feeder, title, [links, switches, _sources(feeder)])
