@@ -12,12 +12,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cosim import plots
     from cosim.api import run
     from cosim.result import Result
     from cosim.storage import load
     from feeders.errors import CosimError, InputError
 
-__all__ = ["CosimError", "InputError", "Result", "load", "run"]
+__all__ = ["CosimError", "InputError", "Result", "load", "plots", "run"]
 
 # Imported on first use, so that `cosim --help` answers at once.
 _HOMES = {
@@ -30,6 +31,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("cosim.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'cosim' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)
