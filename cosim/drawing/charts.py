@@ -142,9 +142,11 @@ def _compared(
         for each, error in zip(groups, errors, strict=True)
     ]
     y = Axis(f"Linear − AC ({error_unit})", span(every, [0], least=10.0 ** (1 - decimals)))
-    note = f"Largest: {every[worst]:+.{decimals}f} {error_unit} at {name}"
+    note = f"Largest: {every[worst]:+.{decimals}f} {error_unit} at {name}."
     return [
-        Chart(f"{noun}, linear against AC", x, Axis(f"Linear ({unit})", x.limits), guides + groups),
+        Chart(
+            f"{noun}, linear against AC", x, Axis(f"Linear ({unit})", x.limits), [*guides, *groups]
+        ),
         Chart(f"{noun} error", x, y, [_level(_GUIDE, x, 0), *differences], note),
     ]
 

@@ -18,7 +18,7 @@ PHASES = (1, 2, 3)
 class Feeder:
     """What all steps share."""
 
-    def __init__(self, layout: Layout, ties: Collection[int] = ()) -> None:
+    def __init__(self, layout: Layout, ties: Collection[int] | None = None) -> None:
         self.layout, self._ties = layout, ties
         self.starts, self.ends = np.array(layout.branch_buses, dtype=int).reshape(-1, 2).T
         self.bus_is_primary = np.array(layout.bus_is_primary, dtype=bool)
@@ -39,7 +39,11 @@ class Feeder:
 
     @cached_property
     def placement(self) -> Placement:
-        return place(self.layout, self._ties)
+        if self._ties is not None:
+            return place(self.layout, self._ties)
+        # A switch has no length, so only a tie joins buses at different distances.
+        apart = self._normal_distances[self.starts] != self._normal_distances[self.ends]
+        return place(self.layout, set(np.flatnonzero(self.is_switch & apart).tolist()))
 
     @cached_property
     def branch_index(self) -> dict[str, int]:
@@ -72,7 +76,7 @@ class Feeder:
 
     @cached_property
     def _normal_distances(self) -> Floats:
-        return np.nan_to_num(np.array(self.layout.bus_distances, dtype=float))
+        return np.array([each or 0.0 for each in self.layout.bus_distances])
 
     @cached_property
     def has_lengths(self) -> bool:

@@ -18,7 +18,6 @@ COLOURINGS = ("state", "voltage", "loading", "cluster")
 _VOLTAGE_COLOURS = (marks.RED, "#f0a030", "#a9bf3a", "#35ab84", "#2a85b5", "#27408b", "#c026d3")
 _LOADING_COLOURS = ("#8fc1e3", "#2a85b5", "#35ab84", "#f0a030", marks.RED)
 _LOADING_EDGES_PCT = (25, 50, 75, 100)
-HEAT_COLOURS = ("#f3cf6b", "#f0a030", "#e0662b", "#b52f3a", "#64194f")
 _MANY_SWITCHES = 60
 
 Colouring = tuple[list[Pen], Ints]  # pens, and each branch's number among them
@@ -29,7 +28,12 @@ def colourings(result: Result) -> tuple[str, ...]:
     return COLOURINGS if has_clusters else COLOURINGS[:-1]
 
 
-def step_map(state: StepState, colour_by: str = "state", with_values: bool = False) -> Chart:
+def step_map(
+    state: StepState,
+    colour_by: str = "state",
+    with_values: bool = False,
+    most_violations: int | None = None,
+) -> Chart:
     feeder, step, layout = state.feeder, state.step, state.feeder.layout
     in_faulted_zone = np.isin(np.arange(len(layout.buses)), state.profile.faulted_buses)
     is_faulted = state.is_faulted | (in_faulted_zone[feeder.starts] & in_faulted_zone[feeder.ends])
@@ -48,11 +52,13 @@ def step_map(state: StepState, colour_by: str = "state", with_values: bool = Fal
         dots = Pen("", marks.INK, 0)
         volts = state.bus_voltages_pu.round(4)
         drawn = [
-            replace(links, values=state.loadings_pct.round(), unit="% loaded"),
-            Points(dots, links.x, links.y, names=layout.buses, values=volts, unit="pu"),
+            replace(links, values=state.loadings_pct.round(), reading="{} % of its rating"),
+            Points(dots, links.x, links.y, names=layout.buses, values=volts, reading="{} pu"),
         ]
     served = f"{step.served_kw:,.0f} of {layout.load_kw:,.0f} kW served"
     title = f"Step {step.number}: {served if state.is_solved else 'no AC solution'}"
+    if colour_by == "state":  # in the others, they would hide the colours
+        drawn.append(_violations(state, most_violations))
     return _map(feeder, title, [*drawn, *_symbols(state)])
 
 
@@ -131,7 +137,6 @@ def _symbols(state: StepState) -> list[Mark]:
     feeder, size = state.feeder, 8 if state.feeder.is_switch.sum() <= _MANY_SWITCHES else 5
     closed = feeder.is_switch & ~state.is_open
     symbols: list[Mark] = [
-        _violations(state),
         _on_branches(feeder, Pen("Closed switch", marks.INK, size - 2), "square", closed),
         _on_branches(feeder, Pen("Open switch", marks.INK, size), "open square", state.is_open),
         _sources(feeder),
@@ -148,9 +153,9 @@ def _symbols(state: StepState) -> list[Mark]:
     return [*symbols, replace(faults, captioned=True)]
 
 
-def _violations(state: StepState) -> Points:
+def _violations(state: StepState, most: int | None) -> Points:
     feeder, places = state.feeder, {}
-    for name in dict.fromkeys(each.element for each in state.step.violations):
+    for name in dict.fromkeys(each.element for each in state.step.violations[:most]):
         if name in feeder.bus_index:
             places[name] = (feeder.bus_index[name],) * 2
         elif name in feeder.branch_index:
@@ -188,15 +193,31 @@ def crew_routes(result: Result, feeder: Feeder) -> Chart:
 
 
 def zone_map(feeder: Feeder, title: str, pens: Sequence[Pen], of_zone: Mapping[int, int]) -> Chart:
-    """`of_zone` gives a zone's number among the pens."""
-    zones = feeder.layout.bus_zones
-    of_bus = np.array([of_zone.get(zone, -1) + 1 for zone in zones])
-    # A switch between zones takes the colour of the later one, which may be only a bus.
-    later = np.where(
-        np.take(zones, feeder.starts) > np.take(zones, feeder.ends), feeder.starts, feeder.ends
-    )
-    links = _network(feeder, [Pen("No figure", marks.PALE), *pens], of_bus[later])
+    """`of_zone` gives a zone's number among the pens. A switch belongs to no zone."""
+    zones = np.array(feeder.layout.bus_zones)
+    of_bus = np.array([of_zone.get(zone, len(pens)) for zone in zones.tolist()])
+    pens = [*pens, Pen("No figure", marks.PALE), Pen("", marks.GREY, dashed=True)]
+    links = _network(feeder, pens, np.where(feeder.is_switch, len(pens) - 1, of_bus[feeder.starts]))
+    within = np.where(feeder.is_switch, np.nan, zones[feeder.starts])
     size = 6 if feeder.is_switch.sum() <= _MANY_SWITCHES else 3
-    switches = _on_branches(feeder, Pen("Switch", marks.INK, size), "square", feeder.is_switch)
-    links = replace(links, values=np.take(zones, later).astype(float), unit="zone")
-    return _map(feeder, title, [links, switches, _sources(feeder)])
+    drawn: list[Mark] = [
+        replace(links, values=within, reading="zone {}"),
+        _on_branches(feeder, Pen("Switch", marks.INK, size), "square", feeder.is_switch),
+        _sources(feeder),
+    ]
+    # A dot names each zone, and shows one that is too short to be seen.
+    centres = _central_buses(feeder, zones)
+    for number in np.unique(of_bus[centres]):
+        buses = centres[of_bus[centres] == number]
+        names = [f"Zone {zone}" for zone in zones[buses]]
+        dots = _between(feeder, replace(pens[number], size=size + 5), "dot", (buses, buses), names)
+        drawn.append(replace(dots, captioned=len(centres) <= _MANY_SWITCHES))
+    return _map(feeder, title, drawn)
+
+
+def _central_buses(feeder: Feeder, zones: Ints) -> Ints:
+    """The bus nearest to the middle of each zone."""
+    x, y, sizes = feeder.placement.x, feeder.placement.y, np.bincount(zones)[zones]
+    dx, dy = (each - np.bincount(zones, each)[zones] / sizes for each in (x, y))
+    nearest_first = np.argsort(np.hypot(dx, dy), kind="stable")
+    return nearest_first[np.unique(zones[nearest_first], return_index=True)[1]]

@@ -48,8 +48,8 @@ class Points:
     shape: Shape = "dot"
     names: Sequence[str] = ()
     captioned: bool = False  # the names stand beside the points, where there is room
-    values: Numbers = ()  # told with the name, to a reader who points at it
-    unit: str = ""
+    values: Numbers = ()  # told to a reader who points at one, in the words of `reading`
+    reading: str = "{}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Links:
     pen_numbers: Ints
     names: Sequence[str] = ()
     values: Numbers = ()
-    unit: str = ""
+    reading: str = "{}"
 
 
 @dataclass(frozen=True, eq=False)

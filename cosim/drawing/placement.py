@@ -161,7 +161,8 @@ def _schematic(forest: Forest) -> Complexes:
         points[list(tree)] = drawn + 1j * (floor - drawn.imag.max())
         floor -= np.ptp(drawn.imag) + 2
     stretch = _SCHEMATIC_HEIGHT * max(np.ptp(points.real), 1) / max(np.ptp(points.imag), 1)
-    return points.real + 1j * points.imag * min(stretch, 3)
+    points.imag *= min(stretch, 3)
+    return points
 
 
 def _completed(known: Complexes, forest: Forest) -> Complexes:

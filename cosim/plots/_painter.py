@@ -63,8 +63,14 @@ def figure_of(
     if heading:
         figure.suptitle(heading, x=0.01, ha="left", fontsize=12, fontweight="bold", color=marks.INK)
     panels = [(figure.add_subplot(rows, columns, n + 1), each) for n, each in enumerate(charts)]
+    shared: Legend = {}
     for axes, chart in panels:
-        _paint(axes, chart, beside=columns == 1)
+        legend = _paint(axes, chart, is_panel=columns > 1)
+        if columns > 1:
+            shared |= legend
+        else:
+            _show_legend(axes, legend, loc="upper left", bbox_to_anchor=(1.01, 1))
+    _show_legend(figure, shared, loc="outside lower center", ncols=len(shared))
     if any(isinstance(m, Points | Boxes) and m.captioned for each in charts for m in each.marks):
         figure.draw_without_rendering()  # captions need to know the final scale
         for axes, chart in panels:
@@ -77,7 +83,7 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _paint(axes: Axes, chart: Chart, beside: bool) -> None:
+def _paint(axes: Axes, chart: Chart, is_panel: bool) -> Legend:
     legend: Legend = {}
     for order, mark in enumerate(chart.marks, start=1):
         if isinstance(mark, Links):
@@ -86,31 +92,32 @@ def _paint(axes: Axes, chart: Chart, beside: bool) -> None:
             legend |= _boxes(axes, mark, order)
         elif np.isfinite(np.add(mark.x, mark.y)).any():
             style = _stroke(mark.pen) if isinstance(mark, Line) else _symbol(mark)
-            legend[mark.pen.label] = axes.plot(mark.x, mark.y, zorder=order, **style)[0]
+            axes.plot(mark.x, mark.y, zorder=order, **style)
+            style["markersize"] = np.clip(style.get("markersize", 0), 4.5, 10)
+            legend[mark.pen.label] = Line2D([], [], **style)
     legend.pop("", None)
 
     axes.set(yscale="log" if chart.y.scale == "log" else "linear")
     axes.set(xlim=chart.x.limits, ylim=chart.y.limits)
-    weight, size = ("bold", 12) if beside else ("normal", 10.5)
-    title = _literal(chart.title)
-    axes.set_title(title, loc="left", fontsize=size, fontweight=weight, color=marks.INK)
+    weight, size = ("normal", 10.5) if is_panel else ("bold", 12)
+    heading: dict[str, Any] = {"fontsize": size, "fontweight": weight, "color": marks.INK}
+    axes.set_title(_literal(chart.title), loc="left", pad=17 if chart.note else 6, **heading)
+    if chart.note:
+        where: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        axes.annotate(_literal(chart.note), (0, 1), (0, 5), fontsize=8.5, color="#52606d", **where)
     if chart.is_map:
         axes.set_aspect("equal")
         axes.set_axis_off()
     else:
         _frame(axes, chart)
-    if chart.note:
-        note = _literal(chart.note)
-        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-        style: dict[str, Any] = {"fontsize": 8, "color": marks.INK, "zorder": 1000, "bbox": box}
-        axes.text(0.015, 0.01, note, transform=axes.transAxes, va="bottom", **style)
-    if legend and (beside or not chart.note):
-        place: dict[str, Any] = {"bbox_to_anchor": (1.01, 1)} if beside else {}
+    return legend
+
+
+def _show_legend(owner: Axes | Figure, legend: Legend, **place: Any) -> None:
+    if legend:
         # The labels are set afterwards, as matplotlib drops one that starts with an underscore.
         blank = [" "] * len(legend)
-        shown = axes.legend(
-            legend.values(), blank, loc="upper left", frameon=False, fontsize=9, **place
-        )
+        shown = owner.legend(list(legend.values()), blank, frameon=False, fontsize=9, **place)
         for text, label in zip(shown.get_texts(), legend, strict=True):
             text.set_text(_literal(label))
 
@@ -182,7 +189,7 @@ def _ticks(shown: PlotAxis, axis: Axis) -> None:
     else:
         is_whole = axis.scale == "whole"
         shown.set_major_locator(
-            MaxNLocator(7, steps=[1, 2, 5, 10], integer=is_whole, min_n_ticks=1)
+            MaxNLocator(8, steps=[1, 2, 5, 10], integer=is_whole, min_n_ticks=1)
         )
         shown.set_major_formatter(ScalarFormatter(useOffset=False))
 

@@ -1,0 +1,105 @@
+"""Chooses what a result's page holds, so that it stays light."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cosim import wording
+from cosim.drawing import charts, maps
+from cosim.drawing.feeder import Feeder, StepState
+from cosim.drawing.marks import Chart
+from cosim.records import Step, Violation
+from cosim.result import Result
+from feeders.errors import InputError
+
+Subject = TypeVar("Subject")
+
+MOST_VIOLATIONS = 200
+_MOST_MARKED = 50
+_MOST_NODE_STEPS = 45_000  # each adds about 35 bytes to the page
+
+
+def _if_it_applies(draw: Callable[[Subject], Chart | list[Chart]], subject: Subject) -> list[Chart]:
+    try:
+        drawn = draw(subject)
+    except InputError:
+        return []
+    return drawn if isinstance(drawn, list) else [drawn]
+
+
+def opening_step(result: Result) -> int:
+    """The first that fails, or else the last."""
+    return next((step.number for step in result.steps if step.violations), len(result.steps))
+
+
+def detailed_steps(result: Result) -> set[int]:
+    """The steps whose voltages and loadings the page holds: all, unless they are too many."""
+    count = len(result.steps)
+    most = max(_MOST_NODE_STEPS // len(result.layout.node_buses), 2)
+    spread = np.linspace(1, count, min(most, count)).round().astype(int).tolist()
+    return set(list(dict.fromkeys([opening_step(result), count, *spread]))[:most])
+
+
+def drawings(result: Result) -> dict[str, Any]:
+    feeder, detailed = Feeder.of(result), detailed_steps(result)
+    colourings = maps.colourings(result)
+    steps = [
+        _step(StepState(result, step.number, feeder), colourings, step.number in detailed)
+        for step in result.steps
+    ]
+    routes = _if_it_applies(lambda each: maps.crew_routes(each, feeder), result)
+    return {
+        "steps": steps,
+        "opening": opening_step(result),
+        "whole": {
+            "restoration": [charts.restoration(result)],
+            "residuals": _if_it_applies(charts.residuals, result),
+            "crews": routes + _if_it_applies(charts.crew_timetable, result),
+            "boundaries": _if_it_applies(charts.boundary_powers, result),
+        },
+    }
+
+
+def _step(state: StepState, colourings: tuple[str, ...], is_detailed: bool) -> dict[str, Any]:
+    step = state.step
+    profile, error, remark = [], [], ""
+    if is_detailed:
+        drawn = {each: maps.step_map(state, each, with_values=True) for each in colourings}
+        profile = _if_it_applies(charts.voltage_profile, state)
+        error = _if_it_applies(charts.model_error, state)
+        if not profile:
+            remark = "No node is live." if state.is_solved else "The power flow has no solution."
+        elif not error:
+            remark = "The plan predicts no voltages or loadings to compare with AC."
+    else:
+        chart = maps.step_map(state, most_violations=_MOST_MARKED)
+        note = f"For this step the page holds only the state, and up to {_MOST_MARKED} violations."
+        drawn = {"state": replace(chart, note=f"{chart.note} {note}")}
+        remark = (
+            "To stay light, this page holds voltages and loadings for some steps only. For this "
+            "one, see voltages.csv and loadings.csv, or use cosim.plots."
+        )
+    return {
+        "verdict": _step_verdict(step),
+        "holds": not step.violations,
+        "maps": drawn,
+        "profile": profile,
+        "error": error,
+        "remark": remark,
+    }
+
+
+def _step_verdict(step: Step) -> str:
+    return wording.counted(len(step.violations), "violation") if step.violations else "holds"
+
+
+def worst_violations(result: Result, most: int) -> list[Violation]:
+    by_message = {each.message: each for each in result.violations}
+    return [by_message[message] for message in wording.worst_violations(result)[:most]]
+
+
+def rule_counts(result: Result) -> dict[str, int]:
+    return dict(Counter(each.rule for each in result.violations).most_common())
