@@ -88,5 +88,10 @@ class Result(Record):
 
         return as_text(result_view(self))
 
+    def _repr_html_(self) -> str:
+        from cosim.report import render_summary
+
+        return render_summary(self)
+
     def __repr__(self) -> str:
         return f"<Result {self.scenario}, {self.controller}: {self.verdict}>"

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from cosim.folder import OutputFolder
+from cosim.report import render
 from cosim.result import Result
 from cosim.tables import TABLES, as_csv
 from feeders.errors import InputError
@@ -28,6 +29,7 @@ def save(result: Result, path: Path) -> None:
             files[f"{name}.csv"] = as_csv(table.columns, rows)
     if not _already_holds_plan(result, path / "plan.json"):
         files["plan.json"] = result.plan.to_json()
+    files["report.html"] = render(result)
     # Last, so that a result.json always stands beside its own files.
     files["result.json"] = _result_json(result)
     folder = OutputFolder(path)
