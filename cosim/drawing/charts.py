@@ -1,7 +1,7 @@
 """The charts with axes. Each raises InputError for a result that it does not apply to."""
 
 from collections.abc import Sequence
-from itertools import accumulate, groupby
+from itertools import groupby
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _TINTS = ("#e3eef8", "#fcf0d8", "#dff3ea", "#f3e4f1", "#eceef1", "#fbe5e1")
 _LIMIT = Pen("", marks.RED, 1, dashed=True)
 _GUIDE = Pen("", marks.GREY, 1)
 _MOST_RESIDUALS = 4000
+_MANY_STEPS = 40
 
 
 def _step_axis(count: int) -> Axis:
@@ -29,7 +30,8 @@ def _level(pen: Pen, axis: Axis, value: float) -> Line:
 
 def _bars(pen: Pen, at: Floats, heights: Floats, unit: str) -> Boxes:
     names = [f"{height:,.1f} {unit}" for height in heights]
-    return Boxes(pen, (at - 0.35).round(2), (at + 0.35).round(2), 0 * at, heights, names)
+    half = 0.35 if at.max(initial=0) <= _MANY_STEPS else 0.52  # thin gaps would shimmer
+    return Boxes(pen, (at - half).round(2), (at + half).round(2), 0 * at, heights, names)
 
 
 def restoration(result: Result) -> Chart:
@@ -38,14 +40,25 @@ def restoration(result: Result) -> Chart:
     served, source, generated, supply = np.array(
         [(s.served_kw, s.source_kw, s.generation_kw, s.supply_kw) for s in steps], dtype=float
     ).T
-    fails, size = np.array([bool(s.violations) for s in steps]), 8 if len(steps) <= 30 else 4
+    fails, size = (
+        np.array([bool(s.violations) for s in steps]),
+        8 if len(steps) <= _MANY_STEPS else 4,
+    )
     edges = np.column_stack([at - 0.5, at + 0.5]).ravel()
     drawn: list[Mark] = [
         _bars(Pen("Load served", "#8fc1e3"), at[~fails], served[~fails], "kW"),
         _bars(Pen("Load served, step fails", "#f0aaa4"), at[fails], served[fails], "kW"),
         _level(Pen("Nominal load", marks.GREY, 1.2, dashed=True), x, load_kw),
         Line(Pen("Supply limit", marks.ORANGE, 2), edges, supply.repeat(2)),
-        Points(Pen("From the source", marks.INK, size), at, source),
+        Points(
+            Pen(
+                "From sources" if len(result.layout.source_buses) > 1 else "From the source",
+                marks.INK,
+                size,
+            ),
+            at,
+            source,
+        ),
     ]
     if np.abs(generated).max() > 0.5:
         drawn.append(Points(Pen("From generators", marks.GREEN, size), at, generated, "diamond"))
@@ -84,7 +97,7 @@ def voltage_profile(state: StepState) -> Chart:
     ]
     for group, (nodes, names) in feeder.node_groups.items():
         buses, pen = feeder.node_buses[nodes], _node_pen(group, len(feeder.node_buses))
-        along, volts = distances[buses], state.voltages_pu[nodes].round(5)
+        along, volts = distances[buses], state.voltages_pu[nodes]
         if group:
             place = np.full(len(distances) + 1, -1)  # the last answers for a root's parent
             place[buses] = own = np.arange(len(buses))
@@ -100,19 +113,17 @@ def model_error(state: StepState) -> list[Chart]:
     """For voltages, and then for loadings: linear against AC, and their difference."""
     _require_supply(state)
     feeder, profile, charts = state.feeder, state.profile, []
-    linear = np.array(profile.linear_voltages_pu, dtype=float).round(5)
+    linear = np.array(profile.linear_voltages_pu, dtype=float)
     volts = [
-        Points(
-            _node_pen(group, len(linear)), state.voltages_pu[at].round(5), linear[at], names=names
-        )
+        Points(_node_pen(group, len(linear)), state.voltages_pu[at], linear[at], names=names)
         for group, (at, names) in feeder.node_groups.items()
         if group
     ]
-    charts += _compared(volts, "Primary voltage", "pu", 5, feeder.layout.band_pu)
+    charts += _compared(volts, "Primary voltage", "pu", 6, feeder.layout.band_pu)
     pen = Pen("", marks.BLUE, 5 if len(feeder.starts) <= 300 else 2.5)
-    linear = np.array(profile.linear_loadings_pct, dtype=float).round(2)
-    loadings = Points(pen, state.loadings_pct.round(2), linear, names=feeder.layout.branches)
-    charts += _compared([loadings], "Loading", "%", 2, [100])
+    linear = np.array(profile.linear_loadings_pct, dtype=float)
+    loadings = Points(pen, state.loadings_pct, linear, names=feeder.layout.branches)
+    charts += _compared([loadings], "Loading", "%", 3, [100])
     if not charts:
         raise InputError(
             f"the plan predicts nothing for step {state.step.number} to compare with AC"
@@ -142,7 +153,7 @@ def _compared(
         for each, error in zip(groups, errors, strict=True)
     ]
     y = Axis(f"Linear − AC ({error_unit})", span(every, [0], least=10.0 ** (1 - decimals)))
-    note = f"Largest: {every[worst]:+.{decimals}f} {error_unit} at {name}."
+    note = f"Largest: {every[worst]:+.{decimals - 1}f} {error_unit} at {name}."
     return [
         Chart(
             f"{noun}, linear against AC", x, Axis(f"Linear ({unit})", x.limits), [*guides, *groups]
@@ -172,7 +183,7 @@ def residuals(result: Result) -> Chart:
         bottom, top = (np.full(own.sum(), limit) for limit in y.limits)
         pen = Pen(phase, _TINTS[index % len(_TINTS)])
         drawn.append(Boxes(pen, lefts[own], rights[own], bottom, top))
-    for count in accumulate(each.iterations for each in result.attempts[:-1]):
+    for count in (each.iterations for each in result.attempts[:-1]):  # counted from the start
         pen = Pen("Corrected from AC", marks.INK, 1, dashed=True)
         drawn.append(Line(pen, [count, count], y.limits))
     for label, colour, values in (("Primal", marks.BLUE, primal), ("Dual", marks.RED, dual)):
@@ -233,7 +244,7 @@ def boundary_powers(result: Result) -> list[Chart]:
                 drawn.append(Line(Pen(label, colour, 1.8), at, row))
                 drawn.append(Points(Pen("", colour, 4), at, row, names=[name] * count))
         if len(extra):
-            pen = Pen("Planned", marks.INK, 8)
+            pen = Pen("Planned", marks.INK, 8 if count <= _MANY_STEPS else 4)
             drawn.append(Points(pen, np.resize(at, len(extra)), extra, "ring"))
         limits = span(rows.ravel(), extra, least=0.01, from_zero=True)
         return Chart(title, x, Axis(unit, limits), drawn)

@@ -35,7 +35,8 @@ class Feeder:
         """Its ties are the switches that were open before the plan's first operation."""
         first = {each.name for each in result.steps[0].switched}
         moved = {i for i in result.layout.switches if result.layout.branches[i] in first}
-        return cls(result.layout, set(result.profiles[0].open_branches) ^ moved)
+        damaged = {index for each in result.profiles for index in each.faulted_branches}
+        return cls(result.layout, (set(result.profiles[0].open_branches) ^ moved) - damaged)
 
     @cached_property
     def placement(self) -> Placement:

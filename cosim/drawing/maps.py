@@ -10,6 +10,7 @@ from cosim.drawing import marks
 from cosim.drawing.feeder import Feeder, StepState
 from cosim.drawing.marks import Axis, Chart, Line, Links, Mark, Pen, Points, Shape, span
 from cosim.drawing.placement import SIZE
+from cosim.records import Position
 from cosim.result import Result
 from feeders.arrays import Bools, Floats, Ints
 from feeders.errors import InputError, suggestion
@@ -19,6 +20,7 @@ _VOLTAGE_COLOURS = (marks.RED, "#f0a030", "#a9bf3a", "#35ab84", "#2a85b5", "#274
 _LOADING_COLOURS = ("#8fc1e3", "#2a85b5", "#35ab84", "#f0a030", marks.RED)
 _LOADING_EDGES_PCT = (25, 50, 75, 100)
 _MANY_SWITCHES = 60
+_FEW_BUSES = 40  # so few that each can be named
 
 Colouring = tuple[list[Pen], Ints]  # pens, and each branch's number among them
 
@@ -47,19 +49,18 @@ def step_map(
     is_lit = (state.is_carrying | (colour_by == "cluster")) & (numbers >= 0)
     numbers = np.select([state.is_open, is_faulted, is_lit], [opened, faulted, numbers], dark)
     links = _network(feeder, pens, numbers)
-    drawn: list[Mark] = [links]
+    is_small = len(layout.buses) <= _FEW_BUSES
+    dots = Pen("", marks.INK, 4 * is_small)
+    buses = Points(dots, links.x, links.y, names=layout.buses, captioned=is_small)
     if with_values:
-        dots = Pen("", marks.INK, 0)
-        volts = state.bus_voltages_pu.round(4)
-        drawn = [
-            replace(links, values=state.loadings_pct.round(), reading="{} % of its rating"),
-            Points(dots, links.x, links.y, names=layout.buses, values=volts, reading="{} pu"),
-        ]
+        links = replace(links, values=state.loadings_pct.round(), reading="{} % of its rating")
+        buses = replace(buses, values=state.bus_voltages_pu.round(4), reading="{} pu")
+    drawn: list[Mark] = [links]
     served = f"{step.served_kw:,.0f} of {layout.load_kw:,.0f} kW served"
     title = f"Step {step.number}: {served if state.is_solved else 'no AC solution'}"
     if colour_by == "state":  # in the others, they would hide the colours
         drawn.append(_violations(state, most_violations))
-    return _map(feeder, title, [*drawn, *_symbols(state)])
+    return _map(feeder, title, [*drawn, *_symbols(state), buses])
 
 
 def _colouring(state: StepState, colour_by: str) -> Colouring:
@@ -179,17 +180,24 @@ def crew_routes(result: Result, feeder: Feeder) -> Chart:
         raise InputError("the feeder has no coordinates to draw routes on; use crew_timetable")
     plain = np.zeros(len(feeder.starts), dtype=int)
     drawn: list[Mark] = [_network(feeder, [Pen("", marks.PALE)], plain), _sources(feeder)]
-    depots = {}
+    depots: dict[str, Position] = {}
+    stops: dict[str, Position] = {}
     for index, crew in enumerate(result.crews):
         if crew.path:
             depots[crew.depot] = crew.path[0]
             pen = Pen(crew.name, marks.distinct_colour(index), 2.2, index >= marks.MOST_DISTINCT)
             drawn.append(Line(pen, *feeder.placement.of(crew.path)))
+            sites = [each.site for each in crew.timetable if each.kind == "travel"]
+            if len(sites) == len(crew.path) - 1:  # a point for each journey's end
+                stops |= dict(zip(sites, crew.path[1:], strict=True))
+    # The damage goes by the timetable's names where the paths allow, or else by its lines'.
     damaged = feeder.branch_mask([i for each in result.profiles for i in each.faulted_branches])
     damage = _on_branches(feeder, Pen("Damage", marks.RED, 11), "cross", damaged)
-    x, y = feeder.placement.of(list(depots.values()))
-    drawn.append(Points(Pen("Depot", marks.INK, 11), x, y, "square", list(depots), captioned=True))
-    return _map(feeder, "Crew routes", [*drawn, replace(damage, captioned=True)])
+    drawn.append(replace(damage, captioned=not stops))
+    for pen, places in ((Pen("Depot", marks.INK, 11), depots), (Pen("", marks.INK, 0), stops)):
+        x, y = feeder.placement.of(list(places.values()))
+        drawn.append(Points(pen, x, y, "square", list(places), captioned=True))
+    return _map(feeder, "Crew routes", drawn)
 
 
 def zone_map(feeder: Feeder, title: str, pens: Sequence[Pen], of_zone: Mapping[int, int]) -> Chart:

@@ -68,7 +68,7 @@ class Placement:
 def place(layout: Layout, ties: Collection[int] = ()) -> Placement:
     """`ties` are the branches that a computed layout should leave out of its tree, if it can."""
     known = _known_points(layout)
-    primary, size = np.array(layout.bus_is_primary), len(layout.buses)
+    primary = np.array(layout.bus_is_primary)
     has_point = ~np.isnan(known)
     is_schematic = bool(
         np.unique(known[has_point]).size < 2
@@ -76,12 +76,7 @@ def place(layout: Layout, ties: Collection[int] = ()) -> Placement:
     )
     points, note = known, ""
     if is_schematic or not has_point.all():
-        edges = (
-            (one, other, size if index in ties else 1)
-            for index, (one, other) in enumerate(layout.branch_buses)
-        )
-        sources = dict.fromkeys(layout.source_buses, 0.0)
-        forest = shortest_paths(size, edges, [sources, *({bus: 0.0} for bus in range(size))])
+        forest = _spanning_forest(layout, ties, by_source=is_schematic)
         points = _schematic(forest) if is_schematic else _completed(known, forest)
     if is_schematic:
         note = "Computed layout, not to scale."
@@ -91,6 +86,17 @@ def place(layout: Layout, ties: Collection[int] = ()) -> Placement:
     scale = SIZE / (_extent(points) or 1)
     points = (points - origin) * scale
     return Placement(points.real.round(2), points.imag.round(2), is_schematic, note, origin, scale)
+
+
+def _spanning_forest(layout: Layout, ties: Collection[int], by_source: bool) -> Forest:
+    """One tree for each source that has a feeder of its own, or one for all that is joined."""
+    size, pairs = len(layout.buses), list(enumerate(layout.branch_buses))
+    edges = [(one, other, size if index in ties else 1) for index, (one, other) in pairs]
+    # A source alone behind a tie is a standby generator, and is drawn beside its feeder.
+    wired = {bus for index, buses in pairs if index not in ties for bus in buses}
+    roots = [bus for bus in layout.source_buses if by_source and bus in wired]
+    others = ({bus: 0.0} for bus in (*layout.source_buses, *range(size)))
+    return shortest_paths(size, edges, [dict.fromkeys(roots, 0.0), *others])
 
 
 def _extent(points: Complexes) -> float:

@@ -23,7 +23,7 @@ from cosim.drawing.marks import Axis, Boxes, Chart, Line, Links, Pen, Points
 
 _WIDTH_IN = 9.0
 _POINTS_PER_PIXEL = 0.75
-_MOST_CAPTIONS = 40
+_MOST_CAPTIONS = 60
 _MOST_TICK_NAMES = 32
 _MARKERS = {
     "dot": "o",
@@ -189,7 +189,7 @@ def _ticks(shown: PlotAxis, axis: Axis) -> None:
     else:
         is_whole = axis.scale == "whole"
         shown.set_major_locator(
-            MaxNLocator(8, steps=[1, 2, 5, 10], integer=is_whole, min_n_ticks=1)
+            MaxNLocator(9, steps=[1, 2, 5, 10], integer=is_whole, min_n_ticks=1)
         )
         shown.set_major_formatter(ScalarFormatter(useOffset=False))
 

@@ -19,7 +19,7 @@ Subject = TypeVar("Subject")
 
 MOST_VIOLATIONS = 200
 _MOST_MARKED = 50
-_MOST_NODE_STEPS = 45_000  # each adds about 35 bytes to the page
+_MOST_NODE_STEPS = 40_000  # each adds about 40 bytes to the page
 
 
 def _if_it_applies(draw: Callable[[Subject], Chart | list[Chart]], subject: Subject) -> list[Chart]:

@@ -1,11 +1,14 @@
 """Charts as JSON for the browser, with every repeated part written once."""
 
 import json
-from dataclasses import fields, is_dataclass
+from collections.abc import Hashable
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
 from markupsafe import Markup
+
+from cosim.drawing.marks import Pen
 
 _SHORT = 40  # characters; a reference would save little on less
 
@@ -21,16 +24,16 @@ def pack(value: Any) -> Markup:
 class _Packer:
     def __init__(self) -> None:
         self.parts: dict[str, int] = {}
-        self._seen: dict[bytes | int, str] = {}  # arrays by content, and lists by identity
+        self._seen: dict[Hashable, str] = {}
 
     def text(self, value: Any) -> str:
-        if not isinstance(value, np.ndarray | list):
-            return self._shared(self._spelled(value))
-        key = (
-            value.dtype.str.encode() + value.tobytes()
-            if isinstance(value, np.ndarray)
-            else id(value)
-        )
+        key: Hashable
+        if isinstance(value, np.ndarray):
+            key = value.dtype, value.tobytes()
+        elif isinstance(value, str | float | bool | Pen):
+            key = type(value), value
+        else:
+            key = id(value)  # which stays its own, as the caller holds the whole
         if key not in self._seen:
             self._seen[key] = self._shared(self._spelled(value))
         return self._seen[key]
@@ -47,10 +50,10 @@ class _Packer:
             text = json.dumps(value.tolist(), separators=(",", ":"))
             return text.replace("NaN", "null").replace(".0,", ",")
         if is_dataclass(value):
-            named = {each.name: getattr(value, each.name) for each in fields(value)}
-            value = {"kind": type(value).__name__, **named}
+            value = {"kind": type(value).__name__, **vars(value)}
         if isinstance(value, dict):
-            return f"{{{','.join(f'{json.dumps(k)}:{self.text(v)}' for k, v in value.items())}}}"
+            pairs = (f'"{name}":{self.text(each)}' for name, each in value.items())  # our own names
+            return f"{{{','.join(pairs)}}}"
         if isinstance(value, list | tuple) and value and not isinstance(value[0], str):
             return f"[{','.join(map(self.text, value))}]"
         if isinstance(value, float) and not np.isfinite(value):

@@ -2,7 +2,7 @@
 
 const INK = "#1f2933";
 const FONT = "12px system-ui, sans-serif";
-const MOST_CAPTIONS = 40;
+const MOST_CAPTIONS = 60;
 
 const isPoint = (mark, index) => mark.x[index] !== null && mark.y[index] !== null;
 
