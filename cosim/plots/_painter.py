@@ -25,6 +25,8 @@ _WIDTH_IN = 9.0
 _POINTS_PER_PIXEL = 0.75
 _MOST_CAPTIONS = 60
 _MOST_TICK_NAMES = 32
+_CORNERS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
+_ABOVE_OR_BELOW = ((0, 1), (0, -1))  # dots stand in rows, where a corner is near the next one
 _MARKERS = {
     "dot": "o",
     "ring": "o",
@@ -191,7 +193,9 @@ def _ticks(shown: PlotAxis, axis: Axis) -> None:
         shown.set_major_locator(
             MaxNLocator(9, steps=[1, 2, 5, 10], integer=is_whole, min_n_ticks=1)
         )
-        shown.set_major_formatter(ScalarFormatter(useOffset=False))
+        plain = ScalarFormatter(useOffset=False)
+        plain.set_scientific(False)
+        shown.set_major_formatter(plain)
 
 
 def _caption(axes: Axes, chart: Chart, renderer: Any) -> None:
@@ -201,13 +205,14 @@ def _caption(axes: Axes, chart: Chart, renderer: Any) -> None:
     named = [row for each in points for row in zip(each.names, each.x, each.y, strict=True)]
     centres = [axes.transData.transform((x, y)) for _, x, y in named]
     taken = [Bbox([centre - 7, centre + 7]) for centre in centres]
+    dots = {name for each in points if each.shape == "dot" for name in each.names}
     halo = [withStroke(linewidth=2.5, foreground="white")]
     for name, x, y in list(dict.fromkeys(named))[:_MOST_CAPTIONS]:
         text = axes.annotate(
             _literal(name), (x, y), (0, 0), textcoords="offset points", path_effects=halo, **style
         )
-        for right, up in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-            text.set(ha="left" if right > 0 else "right", va="bottom" if up > 0 else "top")
+        for right, up in _ABOVE_OR_BELOW if name in dots else _CORNERS:
+            text.set(ha=("right", "center", "left")[right + 1], va="bottom" if up > 0 else "top")
             text.set_position((7 * right, 6 * up))
             extent = text.get_window_extent(renderer)
             if (

@@ -127,10 +127,12 @@ function paintCaptions(context, view, named) {
   const apart = (a, b) => a[2] < b[0] || b[2] < a[0] || a[3] < b[1] || b[3] < a[1];
   const taken = named.map(([, x, y]) => [x - 7, y - 7, x + 7, y + 7]);
   const written = new Set();
-  for (const [name, x, y] of named) {
+  for (const [name, x, y, shape] of named) {
     if (written.has(name) || written.size === MOST_CAPTIONS) continue;
     const width = context.measureText(name).width + 4;
-    const free = [[x + 9, y - 24], [x + 9, y + 8], [x - 9 - width, y - 24], [x - 9 - width, y + 8]]
+    // Dots stand in rows, where a corner is near the next one.
+    const free = (shape === "dot" ? [x - width / 2] : [x + 9, x - 9 - width])
+      .flatMap((left) => [[left, y - 24], [left, y + 8]])
       .map(([left, top]) => [left, top, left + width, top + 16])
       .find((box) => inside(box) && taken.every((other) => apart(box, other)));
     if (!free) continue;

@@ -141,7 +141,7 @@ class Plot {
 
     const named = chart.marks
       .filter((mark) => mark.kind === "Points" && mark.captioned)
-      .flatMap((mark) => mark.names.map((name, index) => [name, view.x(mark.x[index]), view.y(mark.y[index])]));
+      .flatMap((mark) => mark.names.map((name, index) => [name, view.x(mark.x[index]), view.y(mark.y[index]), mark.shape]));
     const place = this.placeOf(this.marked);
     if (place) {
       context.setLineDash([]);
