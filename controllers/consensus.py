@@ -35,7 +35,7 @@ class ConsensusSettings(Schema):
     rho: Annotated[float, Field(gt=0)] = 1.0
     clusters: Annotated[int, Field(ge=1)] | None = None
     subproblems: Literal["condensed", "cvxpy"] = "condensed"
-    max_iterations: Annotated[int, Field(ge=1)] = 10_000  # for one plan
+    max_iterations: Annotated[int, Field(ge=1)] = 20_000  # for one plan
 
 
 def penalty_weights(variables: Variables) -> Floats:

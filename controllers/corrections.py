@@ -27,6 +27,9 @@ RATING_MARGIN = 2e-3
 SUPPLY_MARGIN_PU = 3e-3
 # From this replay on, a limit that is broken again widens its own margin, by at most five times.
 _WIDENING_ROUND = 3
+# Until this one, a voltage that the model missed widely is left to the new fit: a margin is for
+# good, and a few of them can shut out every tap.
+_IMPATIENT_ROUND = 7
 _MOST_WIDENING = 5
 _BUSY_PU = 0.1
 
@@ -125,7 +128,7 @@ def corrected(
         _fit_equations(new, step, grid, setting, state)
         new.cuts.update(broken_secondary_limits(case, grid, step, setting, state))
         if new.rounds >= _WIDENING_ROUND:
-            _widen_broken_margins(new, step, case, grid, state)
+            _widen_broken_margins(new, step, case, grid, setting, state)
     return new
 
 
@@ -206,13 +209,15 @@ def with_margins(case: Case, grid: Grid, old: Corrections) -> Corrections:
 
 
 def _widen_broken_margins(
-    new: Corrections, step: int, case: Case, grid: Grid, state: AcState
+    new: Corrections, step: int, case: Case, grid: Grid, setting: Setting, state: AcState
 ) -> None:
     def widening(excess: Floats, margin: float) -> Floats:
         return np.where(excess > 1e-6, np.clip(excess, margin / 2, _MOST_WIDENING * margin), 0)
 
     scenario = uncorrected(case, grid)
     volts = np.where(state.live, state.magnitudes_pu, np.nan)[grid.nodes]
+    if new.rounds < _IMPATIENT_ROUND:
+        volts[np.abs(volts - predicted_pu(grid, setting)) > 2 * VOLTAGE_MARGIN_PU] = np.nan
     new.band_pu[0][step] += widening(scenario.band_pu[0][step] - volts, VOLTAGE_MARGIN_PU)
     new.band_pu[1][step] -= widening(volts - scenario.band_pu[1][step], VOLTAGE_MARGIN_PU)
 
@@ -227,6 +232,12 @@ def _widen_broken_margins(
         widening(least - power, SUPPLY_MARGIN_PU),
         widening(power - most, SUPPLY_MARGIN_PU),
     )
+
+
+def predicted_pu(grid: Grid, setting: Setting) -> Floats:
+    """The voltage that the plan's own model gave each node; NaN where it gave none."""
+    given = setting.prediction.voltages_pu if setting.prediction else {}
+    return np.array([given.get(grid.network.nodes[node], np.nan) for node in grid.nodes])
 
 
 def _narrow(limits: tuple[Floats, Floats], below: Floats | float, above: Floats | float) -> None:

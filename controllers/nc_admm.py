@@ -24,14 +24,16 @@ _STAGES = (Role.TOPOLOGY, Role.SETTING, Role.PICKUP)
 _MOST_REVIEWS = 20
 _ITERATIONS_PER_REVIEW = 400
 # As multiples of the paper's tolerance.
-_HOPELESSLY, _ROUGHLY, _CAREFULLY, _FULLY = 30, 10, 2, 1
+_ROUGHLY, _CAREFULLY, _FULLY = 10, 3, 1
 _CLOSELY = 2e-4
+_TOLERABLE_LOSS = 0.05
 
 
 class _Attempt(NamedTuple):
     reopened: tuple[Role, ...]
     looseness: float
     cushions: float
+    most_loss: float = 1.0  # of the relaxed worth, to rounding the settings and the loads
 
 
 class DrivingAgent(HalpernAgent):
@@ -47,6 +49,10 @@ class DrivingAgent(HalpernAgent):
 
     def cost(self) -> Floats:
         return self.variables.cost - self.rounding.pull
+
+    def worth(self) -> float:
+        """Of the loads that it serves."""
+        return -float((self.variables.cost * (self.variables.role != Role.TOPOLOGY)) @ self.x)
 
     def fractions(self, role: Role) -> int:
         return self.rounding.fractions(role, self.x)
@@ -107,6 +113,7 @@ class NcAdmm(ConsensusController):
                 if self._relax_drive_polish(attempt):
                     self._first_open = Role.SETTING
                     return True
+                self.driver.tell("undo_phase")
             except DeadlockError:
                 self.driver.tell("undo_phase")
             except LocallyInfeasibleError:
@@ -121,8 +128,10 @@ class NcAdmm(ConsensusController):
         """A corrected model keeps what was agreed. A failure reopens more, and takes more care."""
         reopened = _STAGES[_STAGES.index(self._first_open) :]
         return [
-            _Attempt(reopened, _ROUGHLY, cushions=1),
-            _Attempt(reopened[-2:], _CAREFULLY, cushions=1),
+            _Attempt(reopened, _ROUGHLY, cushions=1, most_loss=_TOLERABLE_LOSS),
+            _Attempt(reopened[-2:], _CAREFULLY, cushions=1, most_loss=_TOLERABLE_LOSS),
+            *[_Attempt(_STAGES[1:], _CAREFULLY, cushions=0, most_loss=_TOLERABLE_LOSS)] * 2,
+            _Attempt(_STAGES[1:], _CAREFULLY, cushions=1),
             # Dropping a load can lift a voltage out of its band, which only the settings can mend.
             _Attempt((Role.SETTING,), _CAREFULLY, cushions=0),
             _Attempt(_STAGES, _FULLY, cushions=0),
@@ -133,7 +142,10 @@ class NcAdmm(ConsensusController):
         self.driver.tell("release", attempt.reopened)
         self.driver.tell("cushion", attempt.cushions)
         self._settle("relax", attempt.looseness, reviews=5)
-        if not all(self._drive(role, attempt.looseness) for role in _STAGES):
+        if not self._drive(Role.TOPOLOGY, attempt.looseness, least_worth=-np.inf):
+            return False
+        least_worth = (1 - attempt.most_loss) * self._worth() - self.tolerance
+        if not all(self._drive(role, attempt.looseness, least_worth) for role in _STAGES[1:]):
             return False
         self.driver.tell("cushion", 0)
         # Small disagreements add up along a chain of clusters, which the last plans cannot afford.
@@ -141,9 +153,14 @@ class NcAdmm(ConsensusController):
         strictness = max(self.tolerance / _CLOSELY, 1.0) if is_last else 1.0
         return self._settle("polish", _FULLY, reviews=4, strictness=strictness)
 
-    def _drive(self, role: Role, looseness: float) -> bool:
+    def _worth(self) -> float:
+        return float(sum(self.driver.tell("worth")))
+
+    def _drive(self, role: Role, looseness: float, least_worth: float) -> bool:
         for number in range(_MOST_REVIEWS):
-            if self._is_spent or self.effort.residuals[-1].primal > _HOPELESSLY * self.tolerance:
+            # A lock is safe only while the agents agree.
+            is_apart = self.effort.residuals[-1].primal > 2 * looseness * self.tolerance
+            if self._is_spent or is_apart or self._worth() < least_worth:
                 return False
             if not sum(self.driver.tell("fractions", role)):
                 self.driver.tell("lock", role)
@@ -151,7 +168,7 @@ class NcAdmm(ConsensusController):
                     self.driver.exchange(self.reliable_post, ("announce_locks",), ("hear_locks",))
                 return True
             self.driver.tell("review", role, number)
-            self._settle("drive", looseness, reviews=1)
+            self._settle("drive", looseness, reviews=3)
         return False
 
     def _settle(self, phase: str, looseness: float, reviews: int, strictness: float = 1.0) -> bool:

@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controllers.corrections import Corrections, corrected, uncorrected, with_margins
+from controllers.corrections import (
+    Corrections,
+    corrected,
+    planning_band_pu,
+    predicted_pu,
+    uncorrected,
+    with_margins,
+)
 from controllers.grid import Grid
 from controllers.lindistflow import Flow, FlowModel
 from controllers.prediction import plan_steps
@@ -42,15 +49,12 @@ class PickupProblem:
     def voltages_nearly_fit(self, settings: Sequence[Setting], states: Sequence[AcState]) -> bool:
         """Whether the replay's voltages were in band, and so near the model's that moving a tap
         or a capacitor again would bring more error than gain."""
-        low, high = self.case.voltage_band_pu
+        low, high = planning_band_pu(self.case, self.grid)
         for setting, state in zip(settings, states, strict=True):
-            if state.failure or setting.prediction is None:
-                return False
-            nodes = np.flatnonzero(state.live & self.case.checked_nodes)
-            names, volts = self.case.network.nodes, state.magnitudes_pu[nodes]
-            predicted = [setting.prediction.voltages_pu.get(names[n], np.inf) for n in nodes]
-            is_outside = (volts < low[nodes] - 1e-6) | (volts > high[nodes] + 1e-6)
-            if (is_outside | (np.abs(predicted - volts) > _NEARLY_PU)).any():
+            volts = np.where(state.live, state.magnitudes_pu, np.nan)[self.grid.nodes]
+            is_outside = (volts < low - 1e-6) | (volts > high + 1e-6)
+            is_far = np.abs(predicted_pu(self.grid, setting) - volts) > _NEARLY_PU
+            if state.failure or (is_outside | is_far).any():
                 return False
         return True
 
