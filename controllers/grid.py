@@ -120,7 +120,12 @@ class Grid:
         count = len(self.nodes)
         through = (self.arrive - self.draw)[:, :count].real
         sizes = spsolve(through.tocsc(), np.full(count, 3 / count))
-        return np.append(np.abs(sizes), np.full(len(self.link_end) - count, _TIE_SIZE_PU))
+        sizes = np.append(np.abs(sizes), np.full(len(self.link_end) - count, _TIE_SIZE_PU))
+        # What a tie carries, the ways to both its ends carry too.
+        for node in [*self.link_start[count:], *self.link_end[count:]]:
+            while node >= 0 and sizes[node] < _TIE_SIZE_PU:
+                sizes[node], node = _TIE_SIZE_PU, self.link_start[node]
+        return sizes
 
     def branch_bus(self, name: str) -> int:
         """The bus that a branch's variables belong to: the one that it normally feeds."""
