@@ -13,20 +13,41 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cosim import plots
-    from cosim.api import run
+    from cosim.api import run, validate
+    from cosim.comparison import compare
+    from cosim.inspection import inspect
+    from cosim.own_controller import Problem
     from cosim.result import Result
     from cosim.storage import load
+    from cosim.sweeps import sweep
     from feeders.errors import CosimError, InputError
 
-__all__ = ["CosimError", "InputError", "Result", "load", "plots", "run"]
+__all__ = [
+    "CosimError",
+    "InputError",
+    "Problem",
+    "Result",
+    "compare",
+    "inspect",
+    "load",
+    "plots",
+    "run",
+    "sweep",
+    "validate",
+]
 
 # Imported on first use, so that `cosim --help` answers at once.
 _HOMES = {
     "CosimError": "feeders.errors",
     "InputError": "feeders.errors",
+    "Problem": "cosim.own_controller",
     "Result": "cosim.result",
+    "compare": "cosim.comparison",
+    "inspect": "cosim.inspection",
     "load": "cosim.storage",
     "run": "cosim.api",
+    "sweep": "cosim.sweeps",
+    "validate": "cosim.api",
 }
 
 

@@ -1,8 +1,9 @@
-"""The functions behind both the command line and `import cosim`."""
+"""`run` and `validate`, behind both the command line and `import cosim`."""
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,44 +11,29 @@ from threadpoolctl import threadpool_limits
 
 from controllers.base import Context
 from controllers.channel import Channel
-from controllers.registry import controller_class
+from controllers.registry import CONTROLLERS, controller_class
 from cosim import recording
+from cosim.arguments import (
+    PlanSource,
+    Progress,
+    ScenarioSource,
+    check_run_options,
+    posed_for,
+    resolve_plan,
+    resolve_scenario,
+)
+from cosim.hosting import open_teams
+from cosim.own_controller import Adapter, OwnController, checked_own
 from cosim.result import Result
 from cosim.studies import open_study
-from feeders import catalogue
 from feeders.engine import DEFAULT_ENGINE, open_engine
 from feeders.errors import InputError
-from feeders.scenario import Scenario, load_scenario
-from feeders.schema import checked
-
-ScenarioSource = str | Path | Mapping[str, Any]
-
-
-def resolve_scenario(
-    source: ScenarioSource,
-    faults: Sequence[str] = (),
-    supply_kw: Sequence[float] | None = None,
-    switches: Sequence[str] = (),
-) -> Scenario:
-    """A scenario, or a bare feeder, with what the caller adds to it."""
-    if isinstance(source, Mapping):
-        scenario = checked(Scenario, {"name": "scenario", **source})
-    elif catalogue.is_feeder(source):
-        scenario = Scenario(name=Path(source).stem, feeder=str(source))
-    else:
-        scenario = load_scenario(source)
-    data = scenario.model_dump() | {"folder": scenario.folder}
-    for key, names in (("faults", faults), ("switches", switches)):
-        data[key] += [names] if isinstance(names, str) else names
-    if supply_kw is not None:
-        data["supply"]["kw"], data["steps"] = list(supply_kw), None
-    return checked(Scenario, data)
 
 
 def run(
     scenario: ScenarioSource,
     *,
-    controller: str | None = None,
+    controller: str | OwnController | None = None,
     faults: Sequence[str] = (),
     supply_kw: Sequence[float] | None = None,
     switches: Sequence[str] = (),
@@ -56,7 +42,10 @@ def run(
     seed: int = 0,
     engine: str = DEFAULT_ENGINE,
     time_limit_s: float | None = None,
-    progress: Callable[[str], None] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    message_loss: float | None = None,
+    progress: Progress | None = None,
 ) -> Result:
     """Plan a restoration, replay it in OpenDSS, and correct it until it holds.
 
@@ -64,31 +53,87 @@ def run(
     docs/python.md describes the other arguments.
     """
     started = time.monotonic()
-    if seed < 0:
-        raise InputError("it cannot be negative", field="seed")
-    if time_limit_s is not None and not time_limit_s > 0:
-        raise InputError("it must be above zero", field="time limit")
-    context = Context(seed, started + (time_limit_s or math.inf), progress or (lambda text: None))
-    resolved = resolve_scenario(scenario, faults, supply_kw, switches)
-    context.channel = Channel(resolved.communication, seed)
-    name = controller or resolved.controller
-    if settings:
-        merged = resolved.settings | {name: resolved.settings.get(name, {}) | dict(settings)}
-        resolved = resolved.model_copy(update={"settings": merged})
-    kind = controller_class(name, resolved)
+    check_run_options(seed, time_limit_s)
+    resolved = resolve_scenario(scenario, faults, supply_kw, switches, message_loss)
+    kind: Any
+    if controller is None or isinstance(controller, str):
+        name = controller or resolved.controller
+        if name in CONTROLLERS:
+            resolved = posed_for(resolved, scenario, list(CONTROLLERS[name].classes))
+        if settings:
+            merged = resolved.settings | {name: resolved.settings.get(name, {}) | dict(settings)}
+            resolved = resolved.model_copy(update={"settings": merged})
+        kind = controller_class(name, resolved)
+    else:
+        own = checked_own(controller, resolved)
+        name, kind = type(own).__name__, partial(Adapter, own)
 
-    context.progress("reading the feeder")
+    channel = Channel(resolved.communication, seed)
     # The matrices are so small that more threads only get in each other's way.
-    with open_engine(engine) as opened, threadpool_limits(limits=1):
+    with (
+        open_engine(engine) as opened,
+        open_teams(workers, scheduler) as teams,
+        threadpool_limits(limits=1),
+    ):
+        deadline = started + (time_limit_s or math.inf)
+        context = Context(seed, deadline, progress or (lambda text: None), teams.make, channel)
+        context.progress("reading the feeder")
         outcome = open_study(resolved, opened).run(kind, context, repair)
         versions = recording.versions(opened.version())
     names: dict[str, Any] = {"scenario": resolved.name, "controller": name}
+    apart_seconds = round(teams.critical_seconds + channel.waiting_seconds, 3)
     return Result(
         **names,
         **recording.outcome_fields(outcome),
         plan=outcome.chosen.proposal.plan.model_copy(update=names),
         seconds=round(time.monotonic() - started, 3),
         seed=seed,
+        engine=engine,
+        versions=versions,
+        message_rounds=channel.round,
+        message_loss=resolved.communication.message_loss,
+        latency_ms=resolved.communication.latency_ms,
+        distributed_seconds=apart_seconds if channel.round else None,
+    )
+
+
+def validate(
+    scenario: ScenarioSource,
+    plan: PlanSource,
+    *,
+    faults: Sequence[str] = (),
+    supply_kw: Sequence[float] | None = None,
+    switches: Sequence[str] = (),
+    engine: str = DEFAULT_ENGINE,
+) -> Result:
+    """Replay anyone's plan in OpenDSS, and check every step.
+
+    `plan` is a JSON file, a CSV switching order, the JSON's keys as a mapping, or a result's plan.
+    """
+    started = time.monotonic()
+    resolved, given = resolve_scenario(scenario, faults, supply_kw, switches), resolve_plan(plan)
+    with open_engine(engine) as opened, threadpool_limits(limits=1):
+        study = open_study(resolved, opened)
+        try:
+            replayed = study.replay(given)
+        except InputError as error:
+            if not isinstance(plan, str | Path) or "of the plan" not in error.where:
+                raise
+            where = f"{plan}, {error.where.removesuffix(' of the plan')}"
+            raise InputError(error.cause, error.element, error.field, where) from None
+        versions = recording.versions(opened.version())
+    return Result(
+        **recording.replay_fields(replayed, {}),
+        scenario=resolved.name,
+        controller=given.controller,
+        converged=None,
+        ending="validated",
+        iterations=0,
+        objective=None,
+        bound=None,
+        plan=given,
+        seconds=round(time.monotonic() - started, 3),
+        seed=0,
         engine=engine,
         versions=versions,
     )

@@ -5,12 +5,13 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.text import Text
 
+from cosim import options
 from feeders.errors import CosimError, InputError
 
 if TYPE_CHECKING:
@@ -25,30 +26,6 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-
-ScenarioName = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="A built-in name, a TOML file, or a feeder.")
-]
-Faults = Annotated[
-    list[str] | None, typer.Option("--fault", help="A faulted line; repeat for more.")
-]
-Switches = Annotated[
-    list[str] | None,
-    typer.Option("--switch", help="A further line that can be opened; repeat for more."),
-]
-Supply = Annotated[
-    str | None,
-    typer.Option(metavar="KW,KW,...", help="The supply at each step. Default: one unlimited step."),
-]
-ControllerName = Annotated[str | None, typer.Option(help="Default: the scenario's own.")]
-Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="Write the results into this folder.")
-]
-EngineName = Annotated[str, typer.Option(help="The OpenDSS that replays: dss-extensions or epri.")]
-Seed = Annotated[int, typer.Option(help="Seeds the controller's search.")]
-TimeLimit = Annotated[
-    float | None, typer.Option(metavar="S", help="Stop after S seconds, with the best plan so far.")
-]
 
 
 @app.command("list")
@@ -70,21 +47,32 @@ def list_built_ins() -> None:
     ):
         view = table(headings, rows, left=range(3))
         view.columns[0].no_wrap = True
-        Console().print(view, "")
+        _print(view, Text())
+
+
+@app.command()
+def inspect(feeder: options.Feeder, switch: options.Switches = None) -> None:
+    """Show a feeder's zones, switches and AC state, and what was simplified in reading it."""
+    from cosim import inspection
+
+    _print(inspection.inspection_view(inspection.inspect(feeder, switches=switch or ())))
 
 
 @app.command()
 def run(
-    scenario: ScenarioName,
-    controller: ControllerName = None,
-    fault: Faults = None,
-    supply: Supply = None,
-    switch: Switches = None,
-    out: Out = None,
-    repair: Annotated[bool, typer.Option(help="Correct the model until the plan holds.")] = True,
-    seed: Seed = 0,
-    engine: EngineName = "dss-extensions",
-    time_limit: TimeLimit = None,
+    scenario: options.Scenario,
+    controller: options.Controller = None,
+    fault: options.Faults = None,
+    supply: options.Supply = None,
+    switch: options.Switches = None,
+    out: options.Out = None,
+    repair: options.Repair = True,
+    seed: options.Seed = 0,
+    engine: options.Engine = "dss-extensions",
+    time_limit: options.TimeLimit = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    message_loss: options.MessageLoss = None,
 ) -> None:
     """Plan a restoration, replay it in OpenDSS, and correct it until it holds."""
     from cosim import api
@@ -101,9 +89,141 @@ def run(
             seed=seed,
             engine=engine,
             time_limit_s=time_limit,
+            workers=workers,
+            scheduler=scheduler,
+            message_loss=message_loss,
             progress=progress,
         )
     _finish(result, out)
+
+
+@app.command()
+def validate(
+    scenario: options.Scenario,
+    plan: options.Plan,
+    fault: options.Faults = None,
+    supply: options.Supply = None,
+    switch: options.Switches = None,
+    out: options.Out = None,
+    engine: options.Engine = "dss-extensions",
+) -> None:
+    """Replay anyone's plan in OpenDSS, and check every step."""
+    from cosim import api
+
+    _reserve(out)
+    result = api.validate(
+        scenario,
+        plan,
+        faults=fault or (),
+        supply_kw=_kilowatts(supply),
+        switches=switch or (),
+        engine=engine,
+    )
+    _finish(result, out)
+
+
+@app.command()
+def compare(
+    scenario: options.Scenario,
+    controller: options.Controllers = None,
+    fault: options.Faults = None,
+    supply: options.Supply = None,
+    switch: options.Switches = None,
+    seed: options.Seed = 0,
+    engine: options.Engine = "dss-extensions",
+    time_limit: options.TimeLimit = None,
+) -> None:
+    """Run every controller that fits, beside the central optimum. Exits 1 if no plan holds."""
+    from cosim import comparison
+    from cosim.display import frame_view
+
+    with _progress() as progress:
+        frame = comparison.compare(
+            scenario,
+            controllers=controller or (),
+            faults=fault or (),
+            supply_kw=_kilowatts(supply),
+            switches=switch or (),
+            seed=seed,
+            engine=engine,
+            time_limit_s=time_limit,
+            progress=progress,
+        )
+    _print(frame_view(frame, comparison.SHOWN, left=(0, 1, 2, 3)))
+    raise typer.Exit(0 if (frame["verdict"] == "pass").any() else FAILS)
+
+
+@app.command()
+def sweep(
+    feeder: options.Feeder,
+    fault: options.SweptFaults = None,
+    controller: options.Controller = None,
+    supply: options.Supply = None,
+    switch: options.Switches = None,
+    out: options.SweepOut = None,
+    jobs: options.Jobs = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    seed: options.Seed = 0,
+    engine: options.Engine = "dss-extensions",
+    time_limit: options.TimeLimit = None,
+) -> None:
+    """Restore after a fault in every zone, in turn. Exits 1 if any case fails."""
+    from cosim import sweeps
+    from cosim.display import frame_view, section
+    from cosim.sweeps.rows import SHOWN
+
+    with _progress() as progress:
+        frame = sweeps.sweep(
+            feeder,
+            faults=fault or (),
+            controller=controller,
+            supply_kw=_kilowatts(supply),
+            switches=switch or (),
+            out=out,
+            jobs=jobs,
+            workers=workers,
+            scheduler=scheduler,
+            seed=seed,
+            engine=engine,
+            time_limit_s=time_limit,
+            progress=progress,
+        )
+    told = frame[frame["message"] != ""]
+    counts = ", ".join(f"{n} {verdict}" for verdict, n in frame["verdict"].value_counts().items())
+    saved = f"The map is {out / 'sweep.html'}." if out else "--out DIR saves the cases and a map."
+    _print(
+        frame_view(frame, SHOWN, left=(0, 6)),
+        *section("Notes", list(told["fault"] + ": " + told["message"])),
+        Text(f"\n{counts}. {saved}"),
+    )
+    raise typer.Exit(FAILS if frame["verdict"].isin(["fail", "error"]).any() else 0)
+
+
+@app.command()
+def reference(
+    names: options.References = None,
+    everything: options.Everything = False,
+    record: options.Record = False,
+) -> None:
+    """Run built-in scenarios again, beside the published and recorded figures. Exits 1 on drift."""
+    from cosim.reference import chosen, lines_view, rerun
+
+    scenarios, drifted = chosen(names or (), everything), []
+    for scenario in scenarios:
+        with _progress() as progress:
+            lines = rerun(scenario, record, progress)
+        _print(lines_view(scenario, lines))
+        if any(line.has_drifted for line in lines):
+            drifted.append(scenario)
+    if drifted:
+        _print(Text(f"DRIFT from the record: {', '.join(drifted)}.", style="bold red"))
+        raise typer.Exit(FAILS)
+    _print(Text(f"{'Recorded' if record else 'As recorded'}: {len(scenarios)} of the scenarios."))
+
+
+def _print(*views: RenderableType) -> None:
+    Console(width=None if sys.stdout.isatty() else 100).print(*views, sep="\n")
 
 
 def _kilowatts(text: str | None) -> list[float] | None:
@@ -138,11 +258,11 @@ def _progress() -> Iterator[Callable[[str], None]]:
 def _finish(result: "Result", out: Path | None) -> None:
     from cosim.display import result_view
 
-    console = Console(width=None if sys.stdout.isatty() else 100)
-    console.print(result_view(result))
     if out is not None:
         result.save(out)
-        console.print(Text(f"\nResults are in {out}."))
+    _print(result_view(result))
+    if out is not None:
+        _print(Text(f"\nResults are in {out}; open report.html."))
     raise typer.Exit(0 if result.holds else FAILS)
 
 

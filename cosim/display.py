@@ -1,7 +1,8 @@
 """Results as an operator reads them in a terminal."""
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console, Group, RenderableType
@@ -10,6 +11,9 @@ from rich.text import Text
 
 from cosim import wording
 from cosim.result import Result
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _MOST_LISTED = 8
 
@@ -68,9 +72,26 @@ def result_view(result: Result) -> RenderableType:
     )
     return Group(
         Text(wording.verdict(result), style="bold green" if result.holds else "bold red"),
-        Text(wording.effort(result) + "\n"),
+        Text(f"{wording.effort(result)}\n{wording.communication(result)}".strip() + "\n"),
         table(headings, rows, left=(1,)),
         *section("Violations", wording.worst_violations(result)),
         *section("Corrections", result.corrections),
         *section("Notes", wording.notes(result), most=None),
     )
+
+
+def frame_view(
+    frame: "DataFrame", columns: Mapping[str, tuple[str, str]], left: Sequence[int]
+) -> Table:
+    """`columns` gives each column's heading and format."""
+
+    def cell(value: Any, form: str) -> str:
+        if value is None or value != value:
+            return "-"
+        return ("yes" if value else "NO") if form == "?" else format(value, form)
+
+    rows = [
+        [cell(row[name], form) for name, (_, form) in columns.items()]
+        for row in frame.to_dict("records")
+    ]
+    return table([heading for heading, _ in columns.values()], rows, left)

@@ -47,6 +47,7 @@ def outcome_fields(outcome: Outcome) -> dict[str, Any]:
         "ending": outcome.ending,
         "iterations": effort.iterations,
         "objective": proposal.objective,
+        "minimises": proposal.minimises,
         "bound": proposal.bound,
         "agents": details.pop("agents", None),
         "messages": effort.messages,

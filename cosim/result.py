@@ -35,6 +35,7 @@ class Result(Record):
     ending: str
     iterations: int
     objective: float | None
+    minimises: bool = False
     bound: float | None
     seconds: float
     seed: int
@@ -43,6 +44,10 @@ class Result(Record):
     agents: int | None = None
     messages: int = 0
     message_bytes: int = 0
+    message_rounds: int = 0
+    message_loss: float = 0.0
+    latency_ms: float | None = None
+    distributed_seconds: float | None = None
     steps: list[Step]
     attempts: list[Attempt] = []
     corrections: list[str] = []

@@ -51,6 +51,18 @@ def effort(result: Result) -> str:
     return " ".join(filter(None, sentences))
 
 
+def communication(result: Result) -> str:
+    if result.distributed_seconds is None:
+        return ""
+    loss = f" at {result.message_loss:.0%} loss" if result.message_loss else ""
+    return (
+        f"{counted(result.messages, 'message')} ({result.message_bytes / 1e6:,.2f} MB) in "
+        f"{counted(result.message_rounds, 'round')}{loss}: about "
+        f"{result.distributed_seconds:,.1f} s with a machine for each agent and "
+        f"{result.latency_ms:g} ms links."
+    )
+
+
 def worst_violations(result: Result) -> list[str]:
     """The worst of each rule and step first, so that a short list shows every kind."""
     groups: dict[tuple[int, str], list[Violation]] = {}

@@ -17,6 +17,10 @@ from feeders.scenario import Scenario
 from feeders.script import Script, read_script
 
 
+class NothingToRestoreError(InputError):
+    """No plan could serve any load."""
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     scenario: Scenario
@@ -125,15 +129,17 @@ def build_case(scenario: Scenario) -> Case:
 
 def require_something_to_restore(case: Case) -> None:
     if not case.network.loads:
-        raise InputError("there is nothing to restore, because the feeder has no load")
+        raise NothingToRestoreError("there is nothing to restore, because the feeder has no load")
     if not case.restorable.any():
-        raise InputError(
+        raise NothingToRestoreError(
             "there is nothing to restore, because isolating the fault cuts every load off from "
             "the sources; mark a line that can be opened nearer the fault with --switch"
         )
     supply_kw = case.scenario.supply.kw
     if supply_kw and not any(supply_kw) and not any(g.max_kw for g in case.network.generators):
-        raise InputError("there is nothing to restore, because the supply is zero at every step")
+        raise NothingToRestoreError(
+            "there is nothing to restore, because the supply is zero at every step"
+        )
 
 
 class _LoadFinder:

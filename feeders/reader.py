@@ -1,6 +1,7 @@
 """Queries a compiled circuit into a typed network."""
 
 import math
+import re
 from collections.abc import Collection, Iterator
 from typing import TypedDict
 
@@ -32,6 +33,9 @@ _MODELLED = (
 )
 # The voltage exponents of kW and kvar, by OpenDSS's load model.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
+_NOT_FINITE = re.compile(r"(^|[\[ ])(----|[+-]?(nan|inf))([, \]]|$)")
+# What OpenDSS derives from a reactor's default 100 kvar at 12.47 kV, in three phases or in one.
+_UNRATED_REACTOR_AMPS = (100 / 12.47 / 3**0.5, 100 / 12.47)
 _KM = {
     "km": 1,
     "m": 1e-3,
@@ -98,7 +102,11 @@ class _Reader:
 
     def _each(self, kind: str, *properties: str) -> Iterator[tuple[str, list[str]]]:
         names = of_class(self.elements, kind)
-        return zip(names, ask(self.engine, names, *properties), strict=True)
+        for name, answers in zip(names, ask(self.engine, names, *properties), strict=True):
+            for key, answer in zip(properties, answers, strict=True):
+                if _NOT_FINITE.search(answer):
+                    raise InputError(f"its {key} is not a finite number", name)
+            yield name, answers
 
     def _placed(self, name: str) -> _Placed:
         wiring = self.wiring[name]
@@ -148,6 +156,9 @@ class _Reader:
                 raise InputError("its impedance is not a finite number", name)
             if min(wiring.normal_amps, wiring.emergency_amps) < 0:
                 raise InputError("a rating cannot be negative", name)
+            is_default = np.isclose(wiring.normal_amps, _UNRATED_REACTOR_AMPS).any()
+            if name.startswith("Reactor.") and is_default:
+                wiring = wiring._replace(normal_amps=0, emergency_amps=0)
             is_open = name in prepared.open_lines
             is_marked = name in prepared.marked_switches and bool(primary[placed["buses"][0]])
             length, unit = lengths.get(name, ("0", "km"))
@@ -183,8 +194,6 @@ class _Reader:
             "Load", "conn", "kv", "kw", "kvar", "model", "status", "vminpu", "vmaxpu"
         ):
             connection, kv, kw, kvar, model, status, low, high = answers
-            if not math.isfinite(float(kw) + float(kvar)):
-                raise InputError("its power is not a finite number", name)
             multiplier = scale if status.startswith("v") else 1.0
             kw_terms, kvar_terms = self._voltage_terms(name, int(model))
             yield Load(

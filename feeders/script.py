@@ -49,6 +49,7 @@ class Script:
     base_commands: list[str] = field(default_factory=list)  # SetkVBase, which needs the bus list
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    data_files: list[Path] = field(default_factory=list)  # those that the commands name
     added_pv_kw: dict[str, float] = field(default_factory=dict)  # idle in the intact feeder
 
     def add(self, command: str, origin: str) -> None:
@@ -131,8 +132,13 @@ class _Gatherer:
         if library := _LIBRARY.search(" " + command):
             raise InputError("models in external libraries are not run", field=library[1])
         if "file" in command.lower():
-            command = _DATA_FILE.sub(lambda m: f'{m[1]}"{self._file(m[2]).as_posix()}"', command)
+            command = _DATA_FILE.sub(self._anchored, command)
         self.script.add(command, origin)
+
+    def _anchored(self, mention: re.Match[str]) -> str:
+        path = self._file(mention[2])
+        self.script.data_files.append(path)
+        return f'{mention[1]}"{path.as_posix()}"'
 
     def _set(self, arguments: str, origin: str) -> None:
         for key, value in _ARGUMENT.findall(arguments):

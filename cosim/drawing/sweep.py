@@ -20,7 +20,7 @@ COLUMNS = {
     "operations": "Switch operations",
     "verdict": "Verdict",
 }
-_VERDICTS = {"pass": marks.GREEN, "fail": marks.RED, "error": marks.INK}
+_VERDICTS = {"pass": marks.GREEN, "fail": marks.RED, "error": marks.INK, "dark": "#9aa3ad"}
 _WARM = ("#f0c24b", "#ee9228", "#dc5a2a", "#ad2b3c", "#5e174d")
 _COOL = ("#b5cf4a", "#4fb57a", "#1f97a8", "#1d62a8", "#2a2a78")
 _ZERO_COLOUR = "#a9cdea"

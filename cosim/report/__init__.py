@@ -40,7 +40,7 @@ def render_sweep(layout: Layout, rows: Sequence[sweep.SweepRow], title: str = ""
     """A sweep's table, and a map of its zones. `title` may name the feeder.
 
     The rows come worst first. Each has `fault`, `zone`, `lost_kw`, `restored_kw`, `unserved_kw`,
-    `operations`, `verdict` ("pass", "fail" or "error") and `message`. A figure may be None.
+    `operations`, `verdict` and `message`. A figure may be None.
     """
     feeder = Feeder(layout)
     drawings = {column: sweep.sweep_map(feeder, rows, column) for column in sweep.COLUMNS}

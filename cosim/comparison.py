@@ -1,0 +1,101 @@
+"""Every controller that fits a scenario, beside the central optimum."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from controllers.registry import controller_class, fitting
+from cosim.api import run
+from cosim.arguments import Progress, ScenarioSource, resolve_scenario
+from cosim.result import Result
+from feeders.engine import DEFAULT_ENGINE
+from feeders.errors import NoPlanError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class Row(NamedTuple):
+    controller: str
+    first_verdict: str | None = None  # before any correction
+    verdict: str = "no plan"
+    converged: bool | None = None
+    steps: int | None = None
+    served_kw: float | None = None  # summed over the steps
+    objective: float | None = None
+    gap_pct: float | None = None  # by how much it is worse than `central`
+    iterations: int | None = None
+    messages: int | None = None
+    seconds: float | None = None
+
+
+SHOWN = {
+    "controller": ("Controller", ""),
+    "first_verdict": ("First\nplan", ""),
+    "verdict": ("After\nrepair", ""),
+    "converged": ("Con-\nverged", "?"),
+    "steps": ("Steps", ".0f"),
+    "served_kw": ("Served\nkW-steps", ",.0f"),
+    "objective": ("Objective", ",.6g"),
+    "gap_pct": ("Gap\n%", ".2f"),
+    "iterations": ("Iter-\nations", ",.0f"),
+    "messages": ("Messages", ",.0f"),
+    "seconds": ("Time\ns", ".1f"),
+}
+
+
+def compare(
+    scenario: ScenarioSource,
+    *,
+    controllers: Sequence[str] = (),
+    faults: Sequence[str] = (),
+    supply_kw: Sequence[float] | None = None,
+    switches: Sequence[str] = (),
+    seed: int = 0,
+    engine: str = DEFAULT_ENGINE,
+    time_limit_s: float | None = None,
+    progress: Progress | None = None,
+) -> "DataFrame":
+    """One row for each controller; by default, all that fit. The time limit is for each."""
+    from pandas import DataFrame
+
+    resolved = resolve_scenario(scenario, faults, supply_kw, switches)
+    names = list(dict.fromkeys(controllers or fitting(resolved)))
+    for name in names:
+        controller_class(name, resolved)
+    options: dict[str, Any] = {"seed": seed, "engine": engine, "time_limit_s": time_limit_s}
+    results: dict[str, Result] = {}
+    for name in names:
+        show = progress and partial(_show, progress, name)
+        try:
+            results[name] = run(resolved, controller=name, progress=show, **options)
+        except NoPlanError:
+            continue
+        if results[name].ending == "interrupted":
+            raise KeyboardInterrupt
+    central = results.get("central")
+    return DataFrame([_row(results[n], central) if n in results else Row(n) for n in names])
+
+
+def _show(progress: Progress, name: str, text: str) -> None:
+    progress(f"{name}, {text}")
+
+
+def _row(result: Result, central: Result | None) -> Row:
+    gap = None
+    if central is not None and central.objective and result.objective is not None:
+        sign = 1 if result.minimises else -1
+        gap = 100 * sign * (result.objective - central.objective) / abs(central.objective) + 0.0
+    return Row(
+        result.controller,
+        result.attempts[0].verdict,
+        result.verdict,
+        result.converged,
+        len(result.steps),
+        result.served_kw,
+        result.objective,
+        gap,
+        result.iterations,
+        result.messages,
+        result.seconds,
+    )

@@ -1,0 +1,56 @@
+"""The arguments and options of the `cosim` command, each with its help."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Scenario = Annotated[
+    str, Argument(metavar="SCENARIO", help="A built-in name, a TOML file, or a feeder.")
+]
+Feeder = Annotated[
+    str,
+    Argument(metavar="FEEDER", help="A built-in name, a .dss file, CSV tables, or a scenario."),
+]
+Plan = Annotated[Path, Argument(metavar="PLAN", help="A plan.json, or a CSV switching order.")]
+References = Annotated[
+    list[str] | None, Argument(metavar="[NAME]...", help="Default: the quick scenarios.")
+]
+
+Controller = Annotated[str | None, Option(metavar="NAME", help="Default: the scenario's own.")]
+Controllers = Annotated[
+    list[str] | None, Option(metavar="NAME", help="Only this one; repeat for more.")
+]
+Faults = Annotated[
+    list[str] | None, Option(metavar="LINE", help="A faulted line; repeat for more.")
+]
+SweptFaults = Annotated[
+    list[str] | None,
+    Option(metavar="LINE", help="One case; repeat for more. Default: a line in each zone."),
+]
+Switches = Annotated[
+    list[str] | None,
+    Option(metavar="LINE", help="A further line that can be opened; repeat for more."),
+]
+Supply = Annotated[
+    str | None,
+    Option(metavar="KW,KW,...", help="The supply at each step. Default: one unlimited step."),
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write the results into this folder.")]
+SweepOut = Annotated[
+    Path | None, Option(metavar="DIR", help="Save each case here, and resume from what it holds.")
+]
+Repair = Annotated[bool, Option(help="Correct the model until the plan holds.")]
+Engine = Annotated[str, Option(help="The OpenDSS that replays: dss-extensions or epri.")]
+Seed = Annotated[int, Option(help="Seeds the controller's search and the lost messages.")]
+TimeLimit = Annotated[
+    float | None, Option(metavar="S", help="Stop a run after S seconds, with the best plan so far.")
+]
+Workers = Annotated[int | None, Option(metavar="N", help="Use a local Dask cluster of N workers.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use your own Dask cluster.")]
+Jobs = Annotated[int | None, Option(metavar="N", help="Cases at once. Default: one for each core.")]
+MessageLoss = Annotated[
+    float | None, Option(metavar="P", help="Lose each message with this probability.")
+]
+Everything = Annotated[bool, Option("--all", help="Every built-in scenario.")]
+Record = Annotated[bool, Option("--record", help="Rewrite our figures; never the published ones.")]

@@ -1,0 +1,99 @@
+"""What a sweep says of each fault."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from cosim.records import Record
+from cosim.result import Result
+from cosim.sweeps.jobs import Unplanned
+from feeders import topology
+from feeders.arrays import Bools
+from feeders.case import Case
+from feeders.network import Branch
+from feeders.plan import normal_setting, spell_out
+from feeders.state import LIVE_ABOVE_PU
+
+
+class Row(Record):
+    """Powers are rated kW. The verdict `dark` says that the fault leaves nothing to restore."""
+
+    fault: str
+    zone: int
+    lost_kw: float  # once the fault is isolated, before any tie closes
+    restored_kw: float | None = None  # of that, at the last step
+    unserved_kw: float | None = None  # at the last step, wherever it is
+    operations: int | None = None
+    verdict: Literal["pass", "fail", "dark", "error"]
+    converged: bool | None = None
+    seconds: float | None = None
+    message: str = ""
+
+    def rank(self) -> tuple[bool, float, float]:
+        """The worst comes first."""
+        return self.verdict in ("pass", "dark"), -(self.unserved_kw or 0), -self.lost_kw
+
+
+SHOWN = {
+    "fault": ("Fault", ""),
+    "zone": ("Zone", ""),
+    "lost_kw": ("Lost\nkW", ",.0f"),
+    "restored_kw": ("Restored\nkW", ",.0f"),
+    "unserved_kw": ("Unserved\nkW", ",.0f"),
+    "operations": ("Operations", ".0f"),
+    "verdict": ("Verdict", ""),
+    "seconds": ("Time\ns", ".1f"),
+}
+
+
+def row_of(case: Case, fault: str, outcome: Result | Unplanned) -> Row:
+    network = case.network
+    branch = network.branches[network.branch_index[fault]]
+    kw = np.array([load.kw for load in network.loads])
+    had_supply = _fed_loads(case, None)
+    is_lost = had_supply & ~_fed_loads(case, branch)
+    zone, lost_kw = int(case.circuit.bus_zone[branch.buses[-1]]) + 1, round(float(kw @ is_lost), 3)
+    row = Row(fault=fault, zone=zone, lost_kw=lost_kw, verdict="error")
+    if isinstance(outcome, Unplanned):
+        dark = {"verdict": "dark", "restored_kw": 0.0, "unserved_kw": lost_kw, "operations": 0}
+        return row.model_copy(
+            update={"message": outcome.message} | ({} if outcome.is_error else dark)
+        )
+
+    # Only the loads are read, because a feeder with no switch gets one for each fault.
+    steps = [step.model_copy(update={"switches": {}}) for step in outcome.plan.steps]
+    last = spell_out(outcome.plan.model_copy(update={"steps": steps}), network)[-1]
+    volts = outcome.profiles[-1].voltages_pu
+    is_live = [volts[load.terminals[0][0]] > LIVE_ABOVE_PU for load in network.loads]
+    served = kw * last.load_shares(network) * is_live
+    return row.model_copy(
+        update={
+            "restored_kw": round(float(served @ is_lost), 3),
+            "unserved_kw": round(float((kw - served) @ had_supply), 3),
+            "operations": sum(len(step.switched) for step in outcome.steps),
+            "verdict": outcome.verdict,
+            "converged": outcome.converged,
+            "seconds": outcome.seconds,
+            "message": _message(outcome),
+        }
+    )
+
+
+def _message(result: Result) -> str:
+    if result.violations:
+        return result.violations[0].message
+    return "" if result.converged else "The controller did not converge."
+
+
+def _fed_loads(case: Case, fault: Branch | None) -> Bools:
+    network = case.network
+    closed = normal_setting(network).closed
+    if fault is not None and network.switches:
+        case = replace(case, faults=(fault,))
+        closed |= dict.fromkeys(case.isolating_switches, False)
+    elif fault is not None:
+        closed[fault.name] = False
+    roots = [source.buses[0] for source in case.working_sources]
+    fed = topology.connected_buses(network, closed, roots)
+    return fed[[load.buses[0] for load in network.loads]]

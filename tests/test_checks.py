@@ -1,0 +1,158 @@
+"""Each rule of the replay, with a plan that breaks just that rule."""
+
+import pytest
+from support import RESTORING, TIE, two_legs
+
+import cosim
+
+PV = "New PVSystem.pv bus1=b4 kv=12.47 pmpp=100 kva=100"
+ISOLATING = {"swa1": "open", "swa2": "open"}
+
+
+@pytest.fixture
+def check(tmp_path, engine_name):
+    def validate(*steps, feeder=None, **scenario):
+        master = two_legs(tmp_path, **(feeder or {}))
+        scenario = {"feeder": str(master), "faults": ["la1"], **scenario}
+        return cosim.validate(scenario, {"steps": list(steps)}, engine=engine_name)
+
+    return validate
+
+
+def only(result, rule):
+    assert not result.holds
+    assert {each.rule for each in result.violations} == {rule}
+    return result.violations[0]
+
+
+def test_a_sound_plan_holds(check):
+    result = check({"switches": RESTORING})
+    assert result.holds
+    assert result.served_kw == pytest.approx(1250, abs=0.1)
+    assert [(each.name, each.action) for each in result.steps[0].switched] == [
+        ("Line.swa1", "open"),
+        ("Line.swa2", "open"),
+        ("Line.tie", "close"),
+    ]
+
+
+def test_no_solution(check):
+    collapsing = "Edit Line.tie x1=300 x0=300 length=1\nEdit Load.a4 vminpu=0 vlowpu=0"
+    only(check({"switches": RESTORING}, feeder={"more": collapsing}), "solution")
+
+
+def test_a_live_fault(check):
+    found = only(check({"switches": {"swa2": "open"}}), "fault")
+    assert (found.step, found.element, found.phase) == (1, "Bus.a1", 1)
+
+
+def test_a_live_faulted_switch(check):
+    assert only(check({}, faults=["swa2"]), "fault").element == "Line.swa2"
+
+
+def test_a_bus_that_is_called_dead_but_is_live(check):
+    found = only(check({"switches": RESTORING, "dead": ["a1", "a2", "b2"]}), "energisation")
+    assert found.element == "Bus.b2"
+
+
+def test_a_one_phase_tie_leaves_phases_dark(check):
+    tie = "New Line.tie bus1=a4.1 bus2=b4.1 phases=1 switch=yes\nOpen Line.tie 1"
+    result = check({"switches": RESTORING, "loads": {"a4": 0}}, feeder={"tie": tie})
+    only(result, "energisation")
+    assert {each.phase for each in result.violations} == {2, 3}
+
+
+def test_a_loop(check):
+    only(check({"switches": {"tie": "closed"}}, faults=[]), "radiality")
+
+
+def test_two_sources_in_one_island(check):
+    second = "New Vsource.two bus1=far basekv=12.47 pu=1.02\nNew Load.far bus1=far kv=12.47 kw=1"
+    feeder = {"tie": TIE.replace("bus2=b4", "bus2=far") + "\nOpen Line.tie 1", "more": second}
+    only(check({"switches": {"tie": "closed"}}, faults=[], feeder=feeder), "radiality")
+
+
+def test_a_low_voltage(check):
+    found = only(check({"switches": RESTORING}, limits={"v_min_pu": 1.009}), "voltage")
+    assert found.value < found.limit == 1.009
+    assert f"{found.element} phase {found.phase}" in found.message
+
+
+def test_a_high_voltage(check):
+    feeder = {"more": "New Capacitor.c bus1=b4 kv=12.47 kvar=3600 states=[0]"}
+    step = {"switches": RESTORING, "capacitors": {"c": "on"}}
+    assert only(check(step, feeder=feeder), "voltage").limit == 1.05
+
+
+def test_secondary_voltages_count_only_on_request(check):
+    service = (
+        "New Transformer.t buses=[b4 low] kvs=[12.47 0.48] kvas=[500 500] taps=[1 0.92]\n"
+        "New Load.low bus1=low kv=0.48 kw=10"
+    )
+    limits = {"secondary_voltages": True, "allow_intact_voltages": False}
+    assert check({"switches": RESTORING}, feeder={"more": service}).holds
+    result = check({"switches": RESTORING}, feeder={"more": service}, limits=limits)
+    assert only(result, "voltage").element == "Bus.low"
+
+
+def test_an_overload(check):
+    feeder = {"more": "Edit Line.lb2 normamps=30 emergamps=40"}
+    found = only(check({"switches": RESTORING}, feeder=feeder), "loading")
+    assert (found.element, found.limit, found.unit) == ("Line.lb2", 40, "A")
+    assert found.value == pytest.approx(53, abs=1)
+
+
+def test_normal_ratings_count_only_on_request(check):
+    feeder = {"more": "Edit Line.lb2 normamps=40 emergamps=60"}
+    assert check({"switches": RESTORING}, feeder=feeder).holds
+    only(check({"switches": RESTORING}, feeder=feeder, limits={"ratings": "normal"}), "loading")
+
+
+def test_what_the_intact_feeder_breaks_is_allowed_and_no_more(check):
+    feeder = {"more": "Edit Line.lb2 normamps=10 emergamps=10"}
+    result = check({"switches": ISOLATING}, feeder=feeder, faults=["la2"])
+    assert [each.element for each in result.allowances] == ["Line.lb2"]
+    assert result.holds
+    only(check({"switches": RESTORING}, feeder=feeder), "loading")
+    strict = {"allow_intact_loadings": False}
+    only(check({"switches": ISOLATING}, feeder=feeder, limits=strict), "loading")
+
+
+def test_losses_count_against_the_supply(check):
+    found = only(check({"switches": RESTORING}, supply={"kw": [1252]}), "supply")
+    assert found.limit == 1252 < found.value
+
+
+def test_reverse_power(check):
+    step = {"switches": RESTORING, "loads": dict.fromkeys(("a4", "b2", "b4"), 0)}
+    assert check(step, feeder={"more": PV}).holds
+    only(check(step, feeder={"more": PV}, supply={"reverse_kw": False}), "supply")
+
+
+def test_a_generator_beyond_its_rating(check):
+    step = {"switches": RESTORING, "generators": {"pv": {"kw": 90, "kvar": 90}}}
+    assert only(check(step, feeder={"more": PV}), "generator").unit == "kVA"
+
+
+def test_a_dead_load_that_the_plan_serves(check):
+    found = only(check({"switches": ISOLATING, "loads": {"a4": 1}}), "load")
+    assert (found.element, found.limit) == ("Load.a4", 600)
+
+
+def test_closing_before_isolating(check):
+    # The faulted switch is dead, so nothing but the order is wrong.
+    first = {"switches": {"swa1": "open"}}
+    second = {"switches": {"swa1": "open", "swb2": "open"}}
+    third = {"switches": {"swb2": "closed"}}
+    result = check(first | second, third, faults=["swa2"])
+    assert only(result, "isolation-first").step == 2
+
+
+def test_too_many_operations(check):
+    found = only(check({"switches": RESTORING}, limits={"operations_per_step": 2}), "operations")
+    assert (found.value, found.limit) == (3, 2)
+
+
+def test_shedding_a_restored_load(check):
+    found = only(check({"switches": RESTORING}, {"loads": {"a4": 0.5}}), "stays-restored")
+    assert (found.step, found.element) == (2, "Load.a4")
