@@ -1,6 +1,7 @@
 """Agents on Dask workers. Each stays on its worker, with its solver's state, for the whole run."""
 
 import logging
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from time import perf_counter
@@ -45,7 +46,7 @@ def open_client(workers: int | None, scheduler: str | None) -> Iterator[Client]:
             )
             address = stack.enter_context(local)
         try:
-            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            client = Client(address, timeout=_CONNECT_SECONDS)
         except (OSError, ValueError):
             raise InputError("no Dask scheduler answers there", str(scheduler)) from None
         stack.enter_context(client)
@@ -63,15 +64,19 @@ class _Host:
         self._team = LocalTeam()
         threadpool_limits(limits=1)
 
-    def serve(self, hired: int, request: str, *arguments: Any) -> tuple[Any, float] | None:
-        """The answer or the error, and the slowest agent's time."""
+    def serve(self, hired: int, request: str, arguments: bytes) -> bytes | None:
+        """The answer or the error, and the slowest agent's time.
+
+        Pickled by us, because Dask would turn lists into tuples and make arrays read-only.
+        """
         if hired != len(self._team.agents):
             return None  # Dask made this host anew, after it lost the first one
         self._team.critical_seconds = 0.0
         try:
-            return getattr(self._team, request)(*arguments), self._team.critical_seconds
+            answer = getattr(self._team, request)(*pickle.loads(arguments))
         except CosimError as error:
-            return error, 0.0
+            answer = error
+        return pickle.dumps((answer, self._team.critical_seconds))
 
 
 class DaskTeam:
@@ -101,7 +106,7 @@ class DaskTeam:
         count = len(self._hosts)
         try:
             pending = [
-                host.serve(len(range(index, self._size, count)), request, *each)
+                host.serve(len(range(index, self._size, count)), request, pickle.dumps(each))
                 for index, (host, each) in enumerate(zip(self._hosts, arguments, strict=True))
             ]
         except (OSError, RuntimeError, ValueError):
@@ -109,6 +114,7 @@ class DaskTeam:
         replies = [self._wait(future, index) for index, future in enumerate(pending)]
         if None in replies:
             raise WorkerLostError
+        replies = [pickle.loads(each) for each in replies]
         for answer, _ in replies:
             if isinstance(answer, CosimError):
                 raise answer

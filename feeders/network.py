@@ -130,6 +130,15 @@ class Network:
         return tuple(branch for branch in self.branches if branch.is_switch)
 
     @cached_property
+    def lone_devices(self) -> frozenset[str]:
+        """Those that no branch or source touches."""
+        wired = {n for e in (*self.branches, *self.sources) for end in e.terminals for n in end}
+        devices = (*self.loads, *self.capacitors, *self.generators)
+        return frozenset(
+            e.name for e in devices if wired.isdisjoint(set(e.terminals[0]) - {GROUND})
+        )
+
+    @cached_property
     def bus_index(self) -> dict[str, int]:
         return {bus.name: index for index, bus in enumerate(self.buses)}
 

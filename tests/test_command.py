@@ -132,7 +132,7 @@ def test_a_name_like_a_formula_stays_text(tmp_path):
 
 def test_a_time_limit_ends_cleanly(cosim_says):
     code, text = cosim_says("run", "ieee123-fault", "--time-limit", "0.001")
-    assert code == 1 and "Did NOT converge" in text and "time limit" in text
+    assert code == 1 and "Did NOT converge" in text and "time limit" in " ".join(text.split())
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it raises the signal in its own process")

@@ -150,7 +150,11 @@ def test_a_loop_through_switches_is_named_and_opened(tmp_path):
 
 
 def test_loads_dead_from_the_start_are_named(tmp_path):
-    master = two_legs(tmp_path, more="New Load.lost bus1=nowhere kv=12.47 kw=10")
+    lone = (
+        "New Load.lost bus1=nowhere kv=12.47 kw=10\nNew Capacitor.c bus1=away kv=12.47 kvar=10\n"
+        "New Generator.g bus1=off kv=12.47 kw=10"
+    )
+    master = two_legs(tmp_path, more=lone)
     assert "Load.lost" in str(cosim.inspect(master))
     result = restore(master)
     assert "Load.lost" in str(result)

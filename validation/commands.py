@@ -18,12 +18,14 @@ def fed_buses(case: Case, setting: Setting) -> Bools:
 
 def step_commands(case: Case, setting: Setting) -> list[str]:
     """To follow the circuit's own commands; only `Solve` is left to do."""
-    return [
+    commands = [
         *_switching(case, setting),
         *_loads(case, setting),
         *_generators(case, setting),
         *_voltage_controls(case, setting),
     ]
+    # Turned off, a lone device makes the matrix singular, and OpenDSS then keeps its old voltages.
+    return [each for each in commands if each.split()[1] not in case.network.lone_devices]
 
 
 def _switching(case: Case, setting: Setting) -> Iterator[str]:
