@@ -9,9 +9,10 @@ from pydantic import Field
 
 from controllers import milp
 from controllers.base import Context, Effort, Proposal, settings_for
+from controllers.dive import dive
 from controllers.milp import Outcome, Status
 from controllers.pickup import PickupProblem
-from controllers.program import Program, Role
+from controllers.program import Program, Role, Variables
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
 from feeders.errors import NoPlanError
@@ -23,6 +24,7 @@ from feeders.state import AcState
 _MOST_AT_ONCE = 1000
 # A correction only holds near the plan that it measured, so a load changes only for a real gain.
 _LOYALTY = 0.005
+_TIDINESS = 0.01  # of a device's power, as the price of moving it in a dive
 
 
 class CentralSettings(Schema):
@@ -48,7 +50,8 @@ class CentralPickup:
         anchor = variables.start if self._last is None else self._last
         loyalty = _LOYALTY * np.abs(variables.cost) * (self._last is not None)
 
-        if variables.integer.sum() <= _MOST_AT_ONCE:
+        is_large = variables.integer.sum() > _MOST_AT_ONCE
+        if not is_large:
             bounding = self._solve("bound", program, variables.integer, self._last)
             best = bounding
             if loyalty.any() and bounding.x is not None:
@@ -56,17 +59,14 @@ class CentralPickup:
                     "plan", program, variables.integer, bounding.x, (anchor, loyalty)
                 )
                 best = bounding if best.x is None else best
+            x = self._tidied(program, _required(best), anchor)
         else:
-            bounding = best = self._solve(
-                "bound", program, variables.role == Role.TOPOLOGY, self._last
-            )
-            for role in (Role.SETTING, Role.PICKUP):
-                x = _required(best)
-                rest = _fixed(program, variables.integer & (variables.role < role), x)
-                best = self._solve(
-                    role.name.lower(), rest, variables.role == role, x, (anchor, loyalty)
-                )
-        x = self._last = self._tidied(program, _required(best), anchor)
+            self.context.progress("HiGHS: dive")
+            weights = loyalty + _TIDINESS * _device_weights(variables)
+            seconds = min(self.settings.seconds, self.context.seconds_left)
+            bounding = best = dive(program, (anchor, weights), seconds)
+            x = _required(best)
+        self._last = x
 
         status = max(bounding.status, best.status, key=Status.TIME_LIMIT.__eq__)
         bound = self.problem.objective(min(bounding.bound, program.cost_of(x)))
@@ -75,7 +75,7 @@ class CentralPickup:
             self.problem.objective(program.cost_of(x)),
             converged=status is Status.OPTIMAL,
             bound=bound if np.isfinite(bound) else None,
-            details={"status": status.value},
+            details={"status": "dive" if is_large else status.value},
         )
 
     def _solve(
@@ -99,11 +99,16 @@ class CentralPickup:
         is_decided = (variables.cost != 0) | (variables.role == Role.TOPOLOGY)
         rest = _fixed(program, is_decided, x)
         rest = replace(rest, variables=replace(rest.variables, cost=0 * variables.cost))
-        is_device = ~is_decided & (variables.role != Role.SHARE) & np.isfinite(variables.upper)
-        weights = is_device * np.where(variables.role == Role.SETTING, variables.size, 1.0)
+        weights = _device_weights(variables)
         seconds = min(self.settings.seconds / 4, self.context.seconds_left)
         tidy = milp.solve(rest, gap=0.05, seconds=seconds, near=(anchor, weights), guess=x).x
         return x if tidy is None else tidy
+
+
+def _device_weights(variables: Variables) -> Floats:
+    """What it counts to move a tap, a capacitor or a generator."""
+    is_generator = (variables.role == Role.POWER) & np.isfinite(variables.upper)
+    return np.where(variables.role == Role.SETTING, variables.size, is_generator)
 
 
 def _fixed(program: Program, which: Bools, x: Floats) -> Program:

@@ -1,0 +1,146 @@
+"""Rounds a programme that is too large for branch and bound, by a chain of linear programmes.
+
+HiGHS is called directly here, because each solve must start from the last one's basis.
+"""
+
+import time
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from controllers.milp import Outcome, Status
+from controllers.program import Program, Role
+from feeders.arrays import Floats, Ints
+
+_WHOLE_WITHIN = 1e-5
+_BROKEN = 1e-6
+_MOST_ROWS_AT_ONCE = 300
+_FILLINGS = 8  # how often the room that a dropped load leaves is offered to the others
+_TOLERABLE_LOSS = 1e-4  # of the cost; beyond it the other way of rounding is tried too
+
+
+class _StoppedError(Exception):
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+def dive(program: Program, near: tuple[Floats, Floats], seconds: float) -> Outcome:
+    """The bound is the relaxation's. Among equal plans it keeps weights · |x − point| small.
+
+    `seconds` is the time limit of each linear programme.
+    """
+    relaxation = _Relaxation(program, seconds)
+    try:
+        relaxation.require()
+        bound = program.cost_of(relaxation.x)
+        relaxation.prefer(*near)
+        for role in (Role.TOPOLOGY, Role.SETTING):
+            relaxation.round_one_by_one(np.flatnonzero(program.variables.role == role))
+        relaxation.round_down(np.flatnonzero(program.variables.role == Role.PICKUP))
+    except _StoppedError as stop:
+        return Outcome(stop.status)
+    x = relaxation.x
+    return Outcome(Status.OPTIMAL, np.where(program.variables.integer, np.round(x), x), bound)
+
+
+class _Relaxation:
+    def __init__(self, program: Program, seconds: float) -> None:
+        self._program, self._seconds = program, seconds
+        variables = program.variables
+        self.x = variables.start
+        self._highs = highspy.Highs()
+        self._highs.silent()
+        self._highs.addVars(len(variables), variables.lower, variables.upper)
+        self._set_costs(np.arange(len(variables)), variables.cost)
+        self._working = np.zeros(len(program.rows.lazy), dtype=bool)
+        self._take_in(np.flatnonzero(~program.rows.lazy))
+
+    def solve(self) -> float:
+        """The least cost, or infinity. Lazy rows join as they are broken."""
+        deadline = time.monotonic() + self._seconds
+        while True:
+            left = max(deadline - time.monotonic(), 0)
+            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + left)
+            self._highs.run()
+            status = self._highs.getModelStatus()
+            if status == highspy.HighsModelStatus.kTimeLimit:
+                raise _StoppedError(Status.TIME_LIMIT)
+            if status != highspy.HighsModelStatus.kOptimal:
+                return np.inf
+            x = np.array(self._highs.getSolution().col_value)[: len(self.x)]
+            excess = np.where(self._working, 0, self._program.excess(x))
+            broken = np.flatnonzero(excess > _BROKEN)
+            if not broken.size:
+                self.x = x
+                return self._program.cost_of(x)
+            # Neighbours break alike, so a spread of them cuts more than the very worst do.
+            ranked = broken[np.argsort(-excess[broken])]
+            self._take_in(ranked[:: 1 + len(ranked) // _MOST_ROWS_AT_ONCE])
+
+    def require(self) -> None:
+        if self.solve() == np.inf:
+            raise _StoppedError(Status.INFEASIBLE)
+
+    def prefer(self, point: Floats, weights: Floats) -> None:
+        variables = self._program.variables
+        side = (point <= variables.lower) * 1.0 - (point >= variables.upper)
+        is_between = (variables.lower < point) & (point < variables.upper)
+        self._set_costs(np.arange(len(point)), variables.cost + weights * side)
+        # x − above + below = point
+        moved = np.flatnonzero(is_between & (weights > 0))
+        count, unit = len(moved), sp.eye_array(len(moved))
+        self._highs.addVars(2 * count, np.zeros(2 * count), np.full(2 * count, np.inf))
+        self._set_costs(len(point) + np.arange(2 * count), np.tile(weights[moved], 2))
+        picks = sp.eye_array(len(point), format="csr")[moved]
+        self._add_rows(sp.hstack([picks, -unit, unit], format="csr"), point[moved], point[moved])
+        self.require()
+
+    def round_one_by_one(self, columns: Ints) -> None:
+        """The nearest to a whole value first; each goes whichever way costs less."""
+        while (fractions := self._fractions(columns)).size:
+            x, before = self.x, self._program.cost_of(self.x)
+            column = fractions[[np.abs(x - np.round(x))[fractions].argmin()]]
+            nearest = np.round(x[column])
+            if (cost := self._fix(column, nearest)) - before > _TOLERABLE_LOSS * abs(before):
+                other = self._fix(column, nearest + np.sign(x[column] - nearest))
+                if other >= cost and self._fix(column, nearest) == np.inf:
+                    raise _StoppedError(Status.INFEASIBLE)
+        self._fix(columns, np.round(self.x[columns]))
+
+    def round_down(self, columns: Ints) -> None:
+        for _ in range(_FILLINGS):
+            if (fractions := self._fractions(columns)).size:
+                decided = np.union1d(fractions, columns[self.x[columns] > 0.5])
+                self._round_down(decided)
+        self._round_down(columns)
+
+    def _round_down(self, columns: Ints) -> None:
+        if self._fix(columns, np.floor(self.x[columns] + _WHOLE_WITHIN)) < np.inf:
+            return
+        # Dropping them all at once lifts a voltage too far, so other loads must be free to follow.
+        variables = self._program.variables
+        self._bound(columns, variables.lower[columns], variables.upper[columns])
+        self.round_one_by_one(columns)
+
+    def _fractions(self, columns: Ints) -> Ints:
+        return np.extract(np.abs(self.x - np.round(self.x))[columns] > _WHOLE_WITHIN, columns)
+
+    def _fix(self, columns: Ints, values: Floats) -> float:
+        self._bound(columns, values, values)
+        return self.solve()
+
+    def _bound(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
+
+    def _set_costs(self, columns: Ints, costs: Floats) -> None:
+        self._highs.changeColsCost(len(columns), columns.astype(np.int32), costs)
+
+    def _take_in(self, which: Ints) -> None:
+        rows = self._program.rows
+        self._working[which] = True
+        self._add_rows(rows.matrix[which], rows.lower[which], rows.upper[which])
+
+    def _add_rows(self, matrix: sp.csr_array, lower: Floats, upper: Floats) -> None:
+        starts, columns = matrix.indptr[:-1], matrix.indices
+        self._highs.addRows(len(lower), lower, upper, matrix.nnz, starts, columns, matrix.data)
