@@ -118,7 +118,7 @@ def build_case(scenario: Scenario) -> Case:
     network = circuit.network
     priority = np.ones(len(network.loads))
     dispatchable = np.zeros(len(network.loads), dtype=bool)
-    loads = _LoadFinder(network)
+    loads = LoadFinder(network)
     for name, weight in scenario.loads.priority.items():
         priority[loads.find(name, "loads.priority")] = weight
     for name in scenario.loads.dispatchable:
@@ -142,7 +142,7 @@ def require_something_to_restore(case: Case) -> None:
         )
 
 
-class _LoadFinder:
+class LoadFinder:
     def __init__(self, network: Network) -> None:
         self.names = Names.of(network.loads, "load")
         self.index = {load.name: index for index, load in enumerate(network.loads)}

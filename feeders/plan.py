@@ -24,6 +24,7 @@ class SetPoint(Schema):
 
     kw: float
     kvar: float = 0.0
+    voltage_pu: float | None = Field(default=None, description="What a grid's generator holds.")
 
 
 class Prediction(Schema):
@@ -51,6 +52,7 @@ class PlanStep(Schema):
         description="The buses or nodes that are dead at this step. If left out: the buses that "
         "no closed path joins to a source.",
     )
+    minutes: float | None = Field(default=None, gt=0, description="A transmission step's length.")
     prediction: Prediction | None = None
 
 

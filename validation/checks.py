@@ -32,6 +32,9 @@ class Rule(StrEnum):
     ISOLATION_FIRST = "isolation-first"
     OPERATIONS = "operations"
     STAYS_RESTORED = "stays-restored"
+    FREQUENCY = "frequency"
+    RESERVE = "reserve"
+    STEP_TIME = "step-time"
 
 
 @dataclass(frozen=True)
