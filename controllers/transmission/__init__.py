@@ -1,0 +1,1 @@
+"""Coordinated restoration of transmission and distribution (Zhao and others)."""

@@ -1,0 +1,78 @@
+"""One step as a single MILP, (1) to (3) of Zhao and others: the yardstick of the other schemes."""
+
+from dataclasses import fields
+from typing import Annotated, Any
+
+import numpy as np
+import scipy.sparse as sp
+from pydantic import Field
+
+from controllers import milp
+from controllers.base import Context, settings_for
+from controllers.program import Program, Rows, Variables
+from controllers.transmission.base import Agreement, Coordinator
+from controllers.transmission.model import Formulation
+from feeders.errors import NoPlanError
+from feeders.schema import Positive, Schema
+from feeders.transmission.system import System
+
+
+class CentralSettings(Schema):
+    gap: Annotated[float, Field(ge=0, le=1)] = 5e-4
+    seconds: Positive = 60.0  # for each solve
+
+
+class CentralTransmission(Coordinator):
+    """The operators hand in their whole models, and are told their decisions."""
+
+    is_distributed = False
+
+    def __init__(self, system: System, context: Context) -> None:
+        self.settings = settings_for("central", CentralSettings, system.case)
+        super().__init__(system, context)
+
+    def agree(self) -> Agreement:
+        parts: list[Formulation] = self.driver.tell("disclose")
+        self.context.progress("HiGHS")
+        seconds = min(self.settings.seconds, self.context.seconds_left)
+        program = joint_program(parts)
+        outcome = milp.solve(program, gap=self.settings.gap, seconds=seconds)
+        if outcome.x is None:
+            if outcome.status is milp.Status.INFEASIBLE:
+                raise NoPlanError("No step meets the scenario's limits on the linear model.")
+            raise NoPlanError("HiGHS found no plan within its time limit.")
+        ends = np.cumsum([len(each.program.variables) for each in parts])
+        self.driver.team.call("adopt", [(x,) for x in np.split(outcome.x, ends[:-1])])
+        bound = -min(outcome.bound, program.cost_of(outcome.x))
+        return Agreement(
+            outcome.status is milp.Status.OPTIMAL,
+            bound if np.isfinite(bound) else None,
+            {"status": outcome.status.value},
+        )
+
+
+def joint_program(parts: list[Formulation]) -> Program:
+    """The operators' programmes side by side, joined by (9). The transmission's comes first."""
+    programs = [each.program for each in parts]
+    firsts = np.cumsum([0, *(len(each.variables) for each in programs)])
+    picked = sp.eye_array(firsts[-1], format="csr")
+    targets = np.concatenate([part.boundary + first for part, first in zip(parts, firsts[:-1], strict=True)][1:])
+    equal, zeros = picked[parts[0].boundary] - picked[targets], np.zeros(len(targets))
+
+    def column(records: list[Any], name: str, *more: Any) -> Any:
+        return np.concatenate([*(getattr(each, name) for each in records), *more])
+
+    variables, rows = [each.variables for each in programs], [each.rows for each in programs]
+    lower = column(rows, "lower", zeros)
+    return Program(
+        Variables(**{each.name: column(variables, each.name) for each in fields(Variables)}),
+        Rows(
+            sp.vstack([sp.block_diag([each.matrix for each in rows]), equal], format="csr"),
+            lower,
+            column(rows, "upper", zeros),
+            bus=np.zeros(len(lower), dtype=int),
+            defines=np.full(len(lower), -1),
+            lazy=np.zeros(len(lower), dtype=bool),
+        ),
+        sum(each.constant for each in programs),
+    )

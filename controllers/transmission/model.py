@@ -1,0 +1,60 @@
+"""What the transmission operator's model and the distribution operators' have in common."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from controllers.program import Builder, Program, Role
+from feeders.arrays import Floats, Ints
+from feeders.plan import PlanStep
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """One step's programme. Its cost is in weighted MW, and is the negative of the objective."""
+
+    program: Program
+    boundary: Ints  # MW and Mvar into each distribution system, in pairs
+    reach: Floats  # the most that each of those can be, in either direction
+    pickups: Ints
+    tidy_cost: Floats  # chooses among plans with the same objective
+
+
+class Model(Protocol):
+    owner: str
+
+    def formulate(self, time_is_free: bool) -> Formulation: ...
+
+    def part_of_plan(self, x: Floats) -> PlanStep:
+        """A solution of the last formulation, as this operator's settings."""
+
+    def correct(self, measured: Any) -> None:
+        """Learn from the operator's own meters in the replay."""
+
+    def advance(self, x: Floats, measured: Any) -> None:
+        """Take the step: the next one starts where this one ends."""
+
+
+class Preferences:
+    """Collects the tidy cost while a programme is built."""
+
+    def __init__(self, builder: Builder) -> None:
+        self.builder = builder
+        self._costs: list[tuple[Ints, Floats | float]] = []
+
+    def low(self, variables: Ints, weight: Floats | float) -> None:
+        self._costs.append((variables[0], weight))
+
+    def near(self, variables: Ints, anchor: Floats, weight: Floats | float) -> None:
+        nowhere = np.zeros(variables.shape[1], dtype=int)
+        above, below = (self.builder.variables(Role.SHARE, nowhere, 0) for _ in range(2))
+        self.builder.equations(nowhere, [(1, variables), (-1, above), (1, below)], anchor)
+        self.low(above, weight)
+        self.low(below, weight)
+
+    def cost(self, program: Program) -> Floats:
+        cost = np.zeros(len(program.variables))
+        for variables, weight in self._costs:
+            cost[variables] += weight
+        return cost

@@ -1,0 +1,161 @@
+"""Copies of a feeder under other names and at another size, so that many fit into one circuit.
+
+OpenDSS writes the compiled feeder out again with every property named, which makes the renaming
+independent of how its author wrote it.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dss import DSSSaveFlags
+
+from feeders.circuit import Circuit, load_circuit
+from feeders.dss_extensions import DssExtensions
+from feeders.engine import ask, numbers
+from feeders.errors import InputError
+from feeders.preparation import listed, of_class, operate
+from feeders.script import Script
+
+_COPIED = frozenset(
+    "wiredata cndata tsdata linespacing linegeometry linecode xfmrcode xycurve line reactor "
+    "transformer autotrans capacitor load generator pvsystem regcontrol capcontrol".split()
+)
+_NAMING = frozenset(
+    "bus bus1 bus2 buses vbus linecode xfmrcode geometry spacing wire wires cncable cncables "
+    "tscable tscables transformer capacitor element effcurve p-tcurve rcurve lcurve bank".split()
+)
+_IN_TIME = frozenset(
+    "like daily yearly duty growth spectrum tdaily tyearly tduty cvrcurve controlsignal".split()
+)
+_OBJECT = re.compile(r'(?:New|Edit) "(\w+)\.([^"]+)"(.*)')
+_PROPERTY = re.compile(r"""([^\s=]+)=("[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|\S*)""")
+# The power of the scale by which each property grows.
+_SCALED = {
+    "Vsource": {"r1": -1, "x1": -1, "r0": -1, "x0": -1},
+    "Line": {"length": -1, "normamps": 1, "emergamps": 1},
+    "Reactor": {"r": -1, "x": -1, "normamps": 1, "emergamps": 1},
+    "Transformer": {"kvas": 1, "normhkva": 1, "emerghkva": 1},
+    "AutoTrans": {"kvas": 1, "normhkva": 1, "emerghkva": 1},
+    "Capacitor": {"kvar": 1},
+    "Generator": {"kw": 1, "kvar": 1, "kva": 1, "maxkvar": 1, "minkvar": 1},
+    "PVSystem": {"kva": 1, "pmpp": 1, "kvarmax": 1, "kvarmaxabs": 1},
+    "RegControl": {"ctprim": 1},
+}
+_FAITHFUL_PU = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Copy:
+    circuit: Circuit  # on its own source
+    definitions: list[str]  # the same elements without that source, for a larger circuit
+
+
+def renamed(name: str, prefix: str) -> str:
+    """`Load.s1` as `Load.prefix_s1`, and a bare name likewise."""
+    kind, dot, own = name.partition(".")
+    return f"{kind}.{prefix}_{own}" if dot else f"{prefix}_{name}"
+
+
+class _Writer(DssExtensions):
+    def written(self) -> str:
+        flags = DSSSaveFlags.SingleFile | DSSSaveFlags.ToString | DSSSaveFlags.KeepOrder
+        return str(self._dss.Circuit.Save("", flags | DSSSaveFlags.ExcludeDefault))
+
+
+class Original:
+    """A feeder, read once for all its copies."""
+
+    def __init__(self, script: Script) -> None:
+        self.circuit = load_circuit(script)
+        network = self.circuit.network
+        if len(network.sources) != 1 or len(network.sources[0].terminals[0]) != 3:
+            raise InputError("a feeder needs exactly one three-phase source to join a grid")
+        self.load_kw = sum(load.kw for load in network.loads)
+        if not self.load_kw > 0:
+            raise InputError("the feeder has no load")
+        with closing(_Writer()) as engine:
+            engine.run(self.circuit.commands)
+            self._objects = _OBJECT.findall(engine.written())
+            frequency, self._earth, multiplier = engine.run(
+                ["Get basefrequency", "Get earthmodel", "Get genmult"]
+            )
+            elements = engine.elements()
+            self._figures = {
+                name: dict(zip(powers, map(numbers, answers), strict=True))
+                for kind, powers in _SCALED.items()
+                for names in [of_class(elements, kind)]
+                for name, answers in zip(names, ask(engine, names, *powers), strict=True)
+            }
+        if float(multiplier) != 1:
+            raise InputError("a feeder that sets GenMult cannot join a grid; scale each kW instead")
+        self.frequency_hz = float(frequency)
+        self.notes = list(self.circuit.notes)
+        if left_out := [*of_class(elements, "Storage"), *self.circuit.inverter_controls]:
+            self.notes.append(f"Left out of the joint circuit: {listed(left_out)}.")
+
+    def copy(self, prefix: str, scale: float) -> Copy:
+        network, source = self.circuit.network, self.circuit.network.sources[0].name
+        commands = [*self._renamed(prefix), *self._resized(prefix, scale)]
+        own_source = [each for each in commands if each.startswith(f"Edit {source} ")]
+        definitions = [f"Set earthmodel={self._earth}"]
+        definitions += [each for each in commands if each not in own_source]
+        for switch in network.switches:
+            if not switch.normally_closed:
+                definitions += operate(renamed(switch.name, prefix), close=False)
+        opening = [f"Set DefaultBaseFrequency={self.frequency_hz:g}", f"New Circuit.{prefix}"]
+        commands = [*opening, *own_source, *definitions]
+        script = Script(commands, [f"the copy {prefix}"] * len(commands))
+        script.base_commands = [
+            f'SetkVBase bus="{prefix}_{bus.name}" kVLN={bus.base_kv:.10g}' for bus in network.buses
+        ]
+        circuit = load_circuit(script, [renamed(each.name, prefix) for each in network.switches])
+        if scale == 1:
+            self._require_same(circuit)
+        return Copy(replace(circuit, notes=()), definitions)
+
+    def _renamed(self, prefix: str) -> Iterator[str]:
+        for kind, name, rest in self._objects:
+            words = [
+                f"{key}={_renamed_value(key.lower(), value, prefix)}"
+                for key, value in _PROPERTY.findall(rest)
+                if key.lower() not in _IN_TIME
+            ]
+            if kind == "Vsource":
+                yield " ".join([f"Edit {kind}.{name} bus1={prefix}_sourcebus", *words])
+            elif kind.lower() in _COPIED:
+                yield " ".join([f'New "{kind}.{prefix}_{name}"', *words])
+
+    def _resized(self, prefix: str, scale: float) -> Iterator[str]:
+        """As if `scale` such feeders ran side by side, except for the lines' charging."""
+        for load in self.circuit.network.loads:
+            if scale * load.multiplier != 1:
+                power = f"kw={load.kw * scale:.10g} kvar={load.kvar * scale:.10g}"
+                yield f"Edit {renamed(load.name, prefix)} {power}"
+        for name, figures in self._figures.items() if scale != 1 else ():
+            kind = name.partition(".")[0]
+            words = [
+                f"{key}=[{' '.join(f'{each * scale ** _SCALED[kind][key]:.10g}' for each in old)}]"
+                for key, old in figures.items()
+            ]
+            yield " ".join([f"Edit {name if kind == 'Vsource' else renamed(name, prefix)}", *words])
+
+    def _require_same(self, copy: Circuit) -> None:
+        old, new = self.circuit.intact.magnitudes_pu, copy.intact.magnitudes_pu
+        is_changed = len(self.notes) > len(self.circuit.notes)
+        if old.shape != new.shape or (np.abs(old - new).max() > _FAITHFUL_PU and not is_changed):
+            raise InputError("OpenDSS does not write this feeder out as it read it")
+
+
+def _renamed_value(key: str, value: str, prefix: str) -> str:
+    if key not in _NAMING:
+        return value
+    names = [each for each in re.split(r"""[\s,"']+""", _unbracketed(value)) if each]
+    names = [renamed(each, prefix) if key == "element" else f"{prefix}_{each}" for each in names]
+    return f"[{' '.join(names)}]" if len(names) > 1 or value.startswith("[") else "".join(names)
+
+
+def _unbracketed(value: str) -> str:
+    return value[1:-1] if value.startswith(("[", "(")) else value

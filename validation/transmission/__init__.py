@@ -1,0 +1,1 @@
+"""Replays a transmission grid and its distribution systems as one circuit."""
