@@ -85,7 +85,8 @@ class TransmissionStudy:
         if len(stages) >= self._most_steps:
             return "step limit"
         step = stage.replayed.step
-        planner.advance(step.setting, step.state if repair else None)
+        back = outcome.rounds[::-1].index(outcome.chosen)
+        planner.advance(step.setting, step.state if repair else None, back)
         return ""
 
     def _plan_step(
@@ -96,6 +97,7 @@ class TransmissionStudy:
         def replay(plan: Plan) -> Replay:
             ((setting, dispatch),) = spell_out_steps(plan, self.system)
             replays.append(replay_step(self.engine, self.system, setting, dispatch, before))
+            f=findings(replays[-1]);print("REPLAY",len(f),f[:2],replays[-1].step.max_voltage_error_pu,__import__("time").process_time())
             return Replay([replays[-1].step], [findings(replays[-1])])
 
         outcome = plan_and_correct(planner, replay, context, repair)

@@ -11,7 +11,6 @@ from controllers.driver import Driver
 from controllers.post import Post, Route
 from controllers.transmission.operators import (
     DistributionOperator,
-    K,
     Share,
     TransmissionOperator,
 )
@@ -21,8 +20,9 @@ from feeders.state import AcState
 from feeders.transmission.measurements import feeder_setting, feeder_state, grid_state
 from feeders.transmission.system import System
 
+UNTIL_HEARD = 50  # tries
 _CEILING = 100.0  # times the highest weight: a price that no boundary power is worth
-_FREE_PLANS = K.get("fp", 2)  # of a step; later ones may only shed, so that the corrections settle
+_FREE_PLANS = 2  # of a step; later ones may only shed, so that the corrections settle
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Coordinator:
     transmission_operator: Callable[..., Any] = TransmissionOperator
     distribution_operator: Callable[..., Any] = DistributionOperator
     is_distributed = True
+    tolerance_mw = 1e-3  # between the two sides of a boundary
 
     def __init__(self, system: System, context: Context) -> None:
         self.system, self.context, self.effort = system, context, Effort()
@@ -73,7 +74,7 @@ class Coordinator:
         return Proposal(
             Plan(steps=[_joined([each.step for each in shares])]),
             sum(each.objective for each in shares),
-            agreement.converged,
+            agreement.converged and bool(apart.max() <= self.tolerance_mw + 1e-6),
             agreement.bound,
             details | agreement.details,
         )
@@ -81,12 +82,16 @@ class Coordinator:
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         self.driver.team.call("correct", self._measurements(settings[0], states[0]))
 
-    def advance(self, setting: Setting, state: AcState | None) -> None:
-        """Take the last proposal. Without its AC state, the next step starts from the model's."""
+    def advance(self, setting: Setting, state: AcState | None, back: int) -> None:
+        """Take the proposal that came `back` before the last.
+
+        Without its AC state, the next step starts from the model's.
+        """
         if state is None:
-            self.driver.tell("advance", None)
+            self.driver.tell("advance", None, back)
         else:
-            self.driver.team.call("advance", self._measurements(setting, state))
+            measured = self._measurements(setting, state)
+            self.driver.team.call("advance", [(*each, back) for each in measured])
         self.time_is_free, self._plans = False, 0
 
     def try_again_without_haste(self) -> None:
@@ -121,11 +126,20 @@ class Lines:
         self._down: Post = driver.post(down, [down_size * len(systems), *[0] * len(systems)])
         self._count = len(systems)
 
-    def up(self, outboxes: Sequence[Floats]) -> Floats:
-        return self._up.deliver([self._empty, *outboxes])[0]
+    def up(self, outboxes: Sequence[Floats], tries: int = 1) -> Floats:
+        return _sent(self._up, [self._empty, *outboxes], tries)[0]
 
-    def down(self, outbox: Floats) -> list[Floats]:
-        return self._down.deliver([outbox, *[self._empty] * self._count])[1:]
+    def down(self, outbox: Floats, tries: int = 1) -> list[Floats]:
+        return _sent(self._down, [outbox, *[self._empty] * self._count], tries)[1:]
+
+
+def _sent(post: Post, outboxes: list[Floats], tries: int) -> list[Floats]:
+    """An iteration heals a lost message. One that stands alone is sent until it has arrived."""
+    for _ in range(tries - 1):
+        inboxes = post.deliver(outboxes)
+        if np.array_equal(np.concatenate(inboxes), np.concatenate(outboxes)):
+            return inboxes
+    return post.deliver(outboxes)
 
 
 def _joined(parts: list[PlanStep]) -> PlanStep:

@@ -66,7 +66,6 @@ class Bundle:
             primal_tol=1e-9,
         )
         if status < 0:  # planes so nearly alike that DAQP cannot tell them apart
-            print("DAQP", status, len(self._planes))
             if len(self._planes) == 1:
                 return here, level
             self._planes = self._planes[len(self._planes) // 2 :]

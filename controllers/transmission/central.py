@@ -1,6 +1,6 @@
 """One step as a single MILP, (1) to (3) of Zhao and others: the yardstick of the other schemes."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,9 +12,13 @@ from controllers.base import Context, settings_for
 from controllers.program import Program, Rows, Variables
 from controllers.transmission.base import Agreement, Coordinator
 from controllers.transmission.model import Formulation
+from controllers.transmission.operators import TARGET_SIZE
+from feeders.arrays import Floats
 from feeders.errors import NoPlanError
 from feeders.schema import Positive, Schema
 from feeders.transmission.system import System
+
+_TIDINESS = 0.01  # the operators' own preferences, against a boundary power that moves
 
 
 class CentralSettings(Schema):
@@ -30,6 +34,7 @@ class CentralTransmission(Coordinator):
     def __init__(self, system: System, context: Context) -> None:
         self.settings = settings_for("central", CentralSettings, system.case)
         super().__init__(system, context)
+        self._boundary: Floats = np.zeros(TARGET_SIZE * self.count)
 
     def agree(self) -> Agreement:
         parts: list[Formulation] = self.driver.tell("disclose")
@@ -42,13 +47,31 @@ class CentralTransmission(Coordinator):
                 raise NoPlanError("No step meets the scenario's limits on the linear model.")
             raise NoPlanError("HiGHS found no plan within its time limit.")
         ends = np.cumsum([len(each.program.variables) for each in parts])
-        self.driver.team.call("adopt", [(x,) for x in np.split(outcome.x, ends[:-1])])
+        x = self._tidied(program, parts, outcome.x)
+        self.driver.team.call("adopt", [(each,) for each in np.split(x, ends[:-1])])
         bound = -min(outcome.bound, program.cost_of(outcome.x))
         return Agreement(
             outcome.status is milp.Status.OPTIMAL,
             bound if np.isfinite(bound) else None,
             {"status": outcome.status.value},
         )
+
+    def _tidied(self, program: Program, parts: list[Formulation], x: Floats) -> Floats:
+        """Among equal plans, boundary powers stay near the last, as they do under ATC."""
+        variables, boundary = program.variables, parts[0].boundary
+        is_decided = variables.integer | (variables.cost != 0)
+        lower, upper = (np.where(is_decided, x, each) for each in (variables.lower, variables.upper))
+        # The MILP's tolerance on its rows must not make this one infeasible.
+        upper[is_decided & ~variables.integer] += 1e-6
+        cost = _TIDINESS * np.concatenate([each.tidy_cost for each in parts])
+        rest = replace(program, variables=replace(variables, lower=lower, upper=upper, cost=cost))
+        point, weights = np.zeros((2, len(x)))
+        point[boundary], weights[boundary] = self._boundary, 1
+        seconds = self.settings.seconds
+        tidy = milp.solve(rest, gap=0, seconds=seconds, near=(point, weights)).x
+        x = x if tidy is None else tidy
+        self._boundary = x[boundary]
+        return x
 
 
 def joint_program(parts: list[Formulation]) -> Program:

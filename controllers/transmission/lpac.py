@@ -60,6 +60,15 @@ class Lpac:
         shunts = sp.hstack([0 * buses, diagonal(-2j * shunt_pu), 0 * start.T])
         self.injected = sp.csr_array(start.T @ self.sent + end.T @ returned + shunts)
         self.injected_constant = self.across.T @ self.sent_constant - 1j * BASE_MVA * shunt_pu
+        self._returned_constant = -self.sent_constant
+
+    def fit_branches(self, voltages_pu: Complexes) -> None:
+        """Make the flows that the ratings judge exact at these voltages."""
+        each, state = self.grid.branches, self.state(voltages_pu)
+        start, end = voltages_pu[each.start] / each.ratio, voltages_pu[each.end]
+        current = BASE_MVA * ((start - end) / each.impedance_pu).conj()
+        self.sent_constant = start * current - self.sent @ state
+        self._returned_constant = -end * current - self._returned @ state
 
     def add(self, builder: Builder, band_pu: tuple[Floats, Floats], rating_mva: Floats) -> GridFlow:
         grid, buses = self.grid, np.arange(len(self.grid.buses.names))
@@ -97,7 +106,7 @@ class Lpac:
     def loadings_pct(self, state: Floats, volts_pu: Floats) -> Floats:
         """The current at the heavier end of each branch, as the replay rates it."""
         each = self.grid.branches
-        ends = np.array([self.sent_mva(state), self._returned @ state - self.sent_constant])
+        ends = np.array([self.sent_mva(state), self._returned @ state + self._returned_constant])
         volts = volts_pu[[each.start, each.end]]
         mva = np.abs(ends - 0.5j * BASE_MVA * each.charging_pu * volts**2)
         return np.asarray(100 * (mva / volts).max(axis=0) / each.rating_mva)

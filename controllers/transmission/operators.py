@@ -19,14 +19,12 @@ from feeders.plan import PlanStep
 from feeders.transmission.system import Distribution, Transmission
 
 TARGET_SIZE, RESPONSE_SIZE = 2, 6
-import os,json
-K=json.loads(os.environ.get("K","{}"))
 
 SLIGHT = 1e-3  # in weighted MW for each MW or Mvar: a preference that outweighs no load
-_FIRST_PENALTY = K.get("r0", 5.0)  # 2w² times a boundary's limit
-_W_RANGE = (K.get("wl", 0.2), K.get("wh", 30.0))  # times the first w
+_FIRST_PENALTY = 5.0  # 2w² times a boundary's limit
+_W_RANGE = (0.2, 30.0)  # times the first w
 _HAIR_MW = 1e-6
-_STUCK = K.get("st", 5.0)
+_STUCK = 5.0
 
 
 class Share(NamedTuple):
@@ -46,6 +44,7 @@ class Operator:
         self.own, self.heard = np.zeros(size), np.zeros(size)  # the paper starts from zero too
         self.v, self.w = np.zeros(size), np.ones(size)
         self.x: Floats = np.zeros(0)
+        self._plans: list[Floats] = []  # of this step
         self._bundle: Bundle | None = None
 
     def prepare(self, time_is_free: bool, shed_only: bool) -> None:
@@ -154,13 +153,17 @@ class Operator:
         self.solver.price(self.formulation.tidy_cost)
         self.solver.penalise(*[10 * self.ceiling] * 2)
         self.adopt(self.solver.whole(self.own, self.x).x)
+        self._plans.append(self.x)
         return Share(self.model.part_of_plan(self.x), self.objective(), self.own)
 
     def correct(self, measured: Any) -> None:
         self.model.correct(measured)
 
-    def advance(self, measured: Any) -> None:
+    def advance(self, measured: Any, back: int) -> None:
+        """Take the plan that was made `back` plans before the last."""
+        self.x = self._plans[-1 - back]
         self.model.advance(self.x, measured)
+        self._plans = []
 
 
 class DistributionOperator(Operator):
@@ -230,7 +233,6 @@ class TransmissionOperator(Operator):
         """
         apart, moved = self.heard - self.own, np.abs(self.heard - self._settled_at)
         self.v = self.v + 2 * self.w**2 * apart
-        moved = moved * (self.w / self._first_w) ** K.get("pw", 0)
         factor = np.where(np.abs(apart) > _STUCK * moved + 1e-5, beta, 1.0)
         factor[moved > _STUCK * np.abs(apart) + 1e-5] = 1 / beta
         self.w = np.clip(self.w * factor, *np.outer(_W_RANGE, self._first_w))

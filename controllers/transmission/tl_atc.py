@@ -2,7 +2,7 @@
 
 The paper's third loop stops at the first rounding that repeats. Here, while that rounding is far
 from the relaxed objective, the loop begins again with one part-served load held on or off. Each
-such attempt is the same three steps, and only a better one replaces the plan.
+such attempt runs the same steps, and only a better one replaces the plan.
 """
 
 import heapq
@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from controllers.transmission.base import Agreement
+from controllers.transmission.base import UNTIL_HEARD, Agreement
 from controllers.transmission.cascade import Cascade, CascadeSettings, Count
 from controllers.transmission.solver import InfeasibleError
 from feeders.schema import Positive
@@ -20,6 +20,7 @@ from feeders.schema import Positive
 Choices = tuple[tuple[int, int, bool], ...]  # an operator, its token for a load, and on or off
 
 _MOST_CONCESSIONS = 3
+_AGREED_MW = 1e-5
 
 
 class ThreeLoopSettings(CascadeSettings):
@@ -36,42 +37,43 @@ class ThreeLoopAtc(Cascade):
 
     def agree(self) -> Agreement:
         self.outer = self.inner = 0
-        self._passes = 0
-        self._kept: list[float] = []  # F of the plan that the operators hold, after each pass
-        self._trail: list[list[float]] = []  # of each attempt: F after each Step 2 and Step 4
-        ticket, relaxed = count(), None
-        waiting: list[tuple[float, int, Choices]] = [(-np.inf, next(ticket), ())]
-        while waiting and self._passes < self.settings.third_iterations:
-            promise, _, choices = heapq.heappop(waiting)
-            if choices and (not self._is_promising(-promise) or self.driver.out_of_time):
-                break
+        self._passes, self._best = 1, -np.inf
+        self._kept: list[float] = []  # F of the plan that the operators keep, after each pass
+        self._attempts: list[list[float]] = []  # F as each Step 2 and Step 4 left it
+        self._waiting: list[tuple[float, int, Choices]] = []  # the most promising first
+        self._tickets = count()
+
+        converged = self._relax(())
+        relaxed = self.objective()
+        self._attempt(relaxed, ())
+        while self._waiting and self._may_go_on(-self._waiting[0][0]):
+            choices = heapq.heappop(self._waiting)[2]
             self._passes += 1
-            if not self._relax(choices) and choices:
-                continue
-            promise = self.standing()[0]
-            print("relaxed",promise,self.outer,self.inner,self.standing()[1],choices)
-            relaxed = promise if relaxed is None else relaxed
-            if not self._is_promising(promise):
-                continue
-            forks = self.driver.tell("fork")
-            operator = max(range(len(forks)), key=lambda each: forks[each][0])
-            stake, token = forks[operator]
-            for is_on in (True, False) if stake and self.settings.branch else ():
-                child = (*choices, (operator, token, is_on))
-                heapq.heappush(waiting, (-promise, next(ticket), child))
-            self._round(promise)
+            try:
+                promise = self.objective() if self._relax(choices) else -np.inf
+            except InfeasibleError:
+                promise = -np.inf
+            if self._is_promising(promise):
+                self._attempt(promise, choices)
+            else:
+                self._end_pass()
         if self._kept:
             self.driver.tell("go_back")
         details = {
             "loops": [self._passes, self.outer, self.inner],
             "relaxed_objective": relaxed,
             "third_loop": self._kept,
-            "attempts": self._trail,
+            "attempts": self._attempts,
         }
-        return Agreement(bool(self._kept), details=details)
+        return Agreement(converged and bool(self._kept), details=details)
 
     def _is_promising(self, objective: float) -> bool:
-        return not self._kept or objective - self._kept[-1] > self.settings.gap * abs(objective)
+        return objective > -np.inf and objective - self._best > self.settings.gap * abs(objective)
+
+    def _may_go_on(self, promise: float) -> bool:
+        """(65), and whether enough of the promise is left."""
+        is_over = self._passes >= self.settings.third_iterations or self.driver.out_of_time
+        return not is_over and self._is_promising(promise)
 
     def _relax(self, choices: Choices) -> bool:
         """Step 1."""
@@ -80,44 +82,59 @@ class ThreeLoopAtc(Cascade):
             for each in range(self.driver.size)
         ]
         self.driver.team.call("relax", own)
-        try:
-            return self.cascade("relaxed")
-        except InfeasibleError:
-            if not choices:
-                raise
-            return False
+        return self.cascade("relaxed")
 
-    def _round(self, promise: float) -> None:
-        """Steps 2 to 4, until (63), (64) or (65) holds, or little of the promise is left."""
-        settings, objectives = self.settings, []
-        self._trail.append([])
+    def _attempt(self, promise: float, choices: Choices) -> None:
+        """Steps 2 to 4 from a relaxed agreement, until (63), (64) or (65) holds."""
+        if self.settings.branch:
+            self._fork(promise, choices)
+        objectives: list[float] = []
+        self._attempts.append(objectives)
         self._pick_up()
         while True:
-            self._trail[-1].append(self.standing()[0])
+            if self.mismatch_mw <= _AGREED_MW:
+                objectives.append(self._keep_if_better())
             self.driver.tell("hold_decisions")
-            if not self.cascade("fixed"):
-                return
-            objectives.append(objective := self.standing()[0])
-            self._trail[-1].append(objective)
-            print("  fixed",self._trail[-1],self.outer,self.inner)
-            if not self._kept or objective > self._kept[-1]:
-                self.driver.tell("keep")
-            self._kept.append(max([objective, *self._kept[-1:]]))
-            changes = np.abs(np.diff(objectives[-3:]))
-            is_level = len(changes) == 2 and changes.max() <= settings.epsilon_4 * abs(objective)
-            is_over = self._passes >= settings.third_iterations or self.driver.out_of_time
-            if is_level or is_over or not self._is_promising(promise) or not self._pick_up():
+            if is_agreed := self.cascade("fixed"):
+                objectives.append(self._keep_if_better())
+            self._end_pass()
+            last = objectives[-6:]  # of three passes
+            is_level = len(last) == 6 and np.ptp(last) <= self.settings.epsilon_4 * abs(last[-1])
+            if not is_agreed or is_level or not self._may_go_on(promise) or not self._pick_up():
                 return
             self._passes += 1
 
+    def _fork(self, promise: float, choices: Choices) -> None:
+        forks = self.driver.tell("fork")
+        operator = max(range(len(forks)), key=lambda each: forks[each][0])
+        stake, token = forks[operator]
+        for is_on in (True, False) if stake else ():
+            child = (*choices, (operator, token, is_on))
+            heapq.heappush(self._waiting, (-promise, next(self._tickets), child))
+
+    def _keep_if_better(self) -> float:
+        objective = self.objective()
+        if objective > self._best:
+            self._best = objective
+            self.driver.tell("keep")
+        return objective
+
+    def _end_pass(self) -> None:
+        if self._best > -np.inf:
+            self._kept.append(self._best)
+
     def _pick_up(self) -> bool:
-        """Step 2. Small loads go first, so that the grid's large ones can use what they leave."""
+        """Step 2. Small loads go first, so that the grid's large ones can use what they leave.
+
+        Returns whether any decision changed.
+        """
         changed = any(self.order_distributions("pick_up"))
         for left in reversed(range(_MOST_CONCESSIONS + 1)):
-            targets = self.order_distributions("outbox")
-            changed |= self.ask_transmission("pick_up", self.lines.up(targets))
-            self._targets, self._responses = np.concatenate(targets), self.ask_transmission("outbox")
-            if not left or self._mismatch() <= 1e-5:
+            self.targets = self.order_distributions("outbox")
+            changed |= self.ask_transmission("pick_up", self.lines.up(self.targets, UNTIL_HEARD))
+            self.responses = self.ask_transmission("outbox")
+            if not left or self.mismatch_mw <= _AGREED_MW:
                 break
-            changed |= any(self.ask_distributions("concede", self.lines.down(self._responses)))
+            responses = self.lines.down(self.responses, UNTIL_HEARD)
+            changed |= any(self.ask_distributions("concede", responses))
         return changed

@@ -15,6 +15,8 @@ from feeders.transmission.measurements import GridState, Loading, first_loading
 from feeders.transmission.system import Transmission
 
 _POWER_MARGIN = 1e-4  # of all units' capacity
+_MOST_MARGINS = 16.0
+_AFTER_COLLAPSE = 0.7  # of the rise in demand that AC could not carry
 _BOUNDARY_MARGIN = 2e-3  # of each limit
 _TELLING_SHARE = 0.3  # of a rating; a smaller current says little about the limit
 
@@ -50,11 +52,13 @@ class TransmissionModel:
         self._anchor_pu: Floats = np.full(len(buses.names), np.mean(data.band_pu))
         self._replayed: GridState | None = None  # in this step
         self._replays = 0
+        self._planned_rise_mw, self._most_rise_mw = 0.0, np.inf  # of the demand, in this step
 
     def formulate(self, time_is_free: bool) -> Formulation:
         builder, units, buses = Builder(1), self.grid.units, self.grid.buses
-        margin_pu = np.full(len(buses.names), self._margins * VOLTAGE_MARGIN_PU)
         low, high = self.data.band_pu
+        margin = min(self._margins * VOLTAGE_MARGIN_PU, (high - low) / 4)
+        margin_pu = np.full(len(buses.names), margin)
         rating_mva = self._norm_mva * (1 - self._margins * RATING_MARGIN)
         self._flow = self.lpac.add(builder, (low + margin_pu, high - margin_pu), rating_mva)
         worth = buses.priority[buses.loaded] * self._load_mva.real
@@ -89,7 +93,8 @@ class TransmissionModel:
 
     def _ramp(self, builder: Builder, time_is_free: bool) -> None:
         """(18), (19), and the second term of (17). The slack keeps room for the model's error."""
-        units, rules, before = self.grid.units, self.rules, self.before.unit_mw
+        units, rules = self.grid.units, self.rules
+        before = self.before.unit_mw.clip(units.min_mw, units.max_mw)
         builder.constant += before.sum()
         self._minutes = builder.variables(
             Role.SHARE,
@@ -142,7 +147,7 @@ class TransmissionModel:
         most = rules.max_frequency_deviation_hz * units.stiffness_mw_per_hz - self._margin_mw
         terms = [(sp.csr_array(each[None]), variables) for each, variables in demand]
         before = self.before.demand_mw
-        builder.rows(units.bus[:1], terms, before - most, before + most)
+        builder.rows(units.bus[:1], terms, before - most, before + min(most, self._most_rise_mw))
 
         producing = np.flatnonzero(units.max_mw * rules.reserve_share)
         taken = np.where(np.eye(len(producing), dtype=bool), rules.reserve_share, 1.0)
@@ -152,6 +157,7 @@ class TransmissionModel:
 
     def part_of_plan(self, x: Floats) -> PlanStep:
         grid, branches = self.grid, self.grid.branches
+        self._planned_rise_mw = self._loading(x).demand_mw - self.before.demand_mw
         volts = 1 + x[self._flow.deviation[0]] / 100
         kw, kvar = (np.round(1000 * x[each[0]], 3) + 0.0 for each in (self._p, self._q))
         generators = {
@@ -182,9 +188,9 @@ class TransmissionModel:
         Where a step needs a third plan or more, its margins widen each time.
         """
         self._replays += 1
-        self._margins = max(1.0, 2.0 ** (self._replays - 2))
+        self._margins = min(max(1.0, 2.0 ** (self._replays - 2)), _MOST_MARGINS)
         if measured is None:  # nothing was measured, and a collapse comes from too much load
-            self._margins *= 8
+            self._most_rise_mw = _AFTER_COLLAPSE * max(self._planned_rise_mw, 0)
             return
         at, state = self._at, self.lpac.state(measured.voltages_pu)
         self._left_over_mva = (
@@ -194,6 +200,7 @@ class TransmissionModel:
             - at[:, self.data.boundary_bus] @ measured.boundary_mva
             - self.lpac.injected_mva(state)
         )
+        self.lpac.fit_branches(measured.voltages_pu)
         telling = measured.rating_shares > _TELLING_SHARE
         norms = octagon_norm(self.lpac.sent_mva(state))
         self._norm_mva[telling] = norms[telling] / measured.rating_shares[telling]
@@ -202,10 +209,13 @@ class TransmissionModel:
     def advance(self, x: Floats, measured: GridState | None) -> None:
         self.served = x[self._shares[0]].round()
         if measured is None:
-            drawn = self._load_mva.real @ self.served + x[self._boundary[0, ::2]].sum()
-            self.before = Loading(x[self._p[0]], drawn - x[self._renewable[0]].sum())
+            self.before = self._loading(x)
         else:
             self._replays = 0
             self.correct(measured)
             self.before = measured.loading
-        self._replays, self._replayed = 0, None
+        self._replays, self._replayed, self._most_rise_mw = 0, None, np.inf
+
+    def _loading(self, x: Floats) -> Loading:
+        drawn = self._load_mva.real @ x[self._shares[0]] + x[self._boundary[0, ::2]].sum()
+        return Loading(x[self._p[0]], float(drawn - x[self._renewable[0]].sum()))
