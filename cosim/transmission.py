@@ -71,7 +71,7 @@ class TransmissionStudy:
         is_stuck = restored_pct <= earlier_pct
         if not is_stuck or not stages:
             stages.append(stage)
-        if repair and not outcome.chosen.replay.holds:
+        if repair and not stages[-1].outcome.chosen.replay.holds:
             return outcome.ending
         if restored_pct >= 100 - 1e-9:
             endings = [each.outcome.ending for each in stages]
@@ -97,7 +97,6 @@ class TransmissionStudy:
         def replay(plan: Plan) -> Replay:
             ((setting, dispatch),) = spell_out_steps(plan, self.system)
             replays.append(replay_step(self.engine, self.system, setting, dispatch, before))
-            f=findings(replays[-1]);print("REPLAY",len(f),f[:2],replays[-1].step.max_voltage_error_pu,__import__("time").process_time())
             return Replay([replays[-1].step], [findings(replays[-1])])
 
         outcome = plan_and_correct(planner, replay, context, repair)
@@ -126,7 +125,9 @@ class TransmissionStudy:
         details = self._details(stages)
         if is_distributed:
             details |= {"agents": len(self.system.distributions) + 1}
-        proposal = replace(rounds[-1].proposal, details=details | {"clusters": _owners(self.system)})
+        proposal = replace(
+            rounds[-1].proposal, details=details | {"clusters": _owners(self.system)}
+        )
         rounds[-1] = replace(rounds[-1], proposal=proposal)
         return Outcome(rounds, rounds[-1], ending, effort, boundaries=self._boundaries(stages))
 

@@ -12,6 +12,8 @@ _ENDINGS = {
     "time limit": "The time limit ended the run early.",
     "interrupted": "The run was interrupted.",
     "no further plan": "The corrected model had no plan.",
+    "load left": "No further load can be picked up within the limits.",
+    "step limit": "The scenario allows no further step.",
 }
 
 

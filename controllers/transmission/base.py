@@ -8,7 +8,7 @@ import numpy as np
 
 from controllers.base import Context, Effort, Proposal
 from controllers.driver import Driver
-from controllers.post import Post, Route
+from controllers.post import Route
 from controllers.transmission.operators import (
     DistributionOperator,
     Share,
@@ -20,7 +20,6 @@ from feeders.state import AcState
 from feeders.transmission.measurements import feeder_setting, feeder_state, grid_state
 from feeders.transmission.system import System
 
-UNTIL_HEARD = 50  # tries
 _CEILING = 100.0  # times the highest weight: a price that no boundary power is worth
 _FREE_PLANS = 2  # of a step; later ones may only shed, so that the corrections settle
 
@@ -118,28 +117,20 @@ class Coordinator:
 class Lines:
     """The post between the transmission operator and each distribution operator."""
 
-    def __init__(self, driver: Driver, up_size: int, down_size: int) -> None:
+    def __init__(self, driver: Driver, up_size: int, down_size: int, reliable: bool) -> None:
+        """An iteration heals a lost message, but one that stands alone must be `reliable`."""
         systems, self._empty = range(1, driver.size), np.zeros(0)
+        self._count = count = len(systems)
         up = [Route(each, 0, np.arange(up_size)) for each in systems]
         down = [Route(0, each, (each - 1) * down_size + np.arange(down_size)) for each in systems]
-        self._up: Post = driver.post(up, [0, *[up_size] * len(systems)])
-        self._down: Post = driver.post(down, [down_size * len(systems), *[0] * len(systems)])
-        self._count = len(systems)
+        self._up = driver.post(up, [0, *[up_size] * count], reliable)
+        self._down = driver.post(down, [down_size * count, *[0] * count], reliable)
 
-    def up(self, outboxes: Sequence[Floats], tries: int = 1) -> Floats:
-        return _sent(self._up, [self._empty, *outboxes], tries)[0]
+    def up(self, outboxes: Sequence[Floats]) -> Floats:
+        return self._up.deliver([self._empty, *outboxes])[0]
 
-    def down(self, outbox: Floats, tries: int = 1) -> list[Floats]:
-        return _sent(self._down, [outbox, *[self._empty] * self._count], tries)[1:]
-
-
-def _sent(post: Post, outboxes: list[Floats], tries: int) -> list[Floats]:
-    """An iteration heals a lost message. One that stands alone is sent until it has arrived."""
-    for _ in range(tries - 1):
-        inboxes = post.deliver(outboxes)
-        if np.array_equal(np.concatenate(inboxes), np.concatenate(outboxes)):
-            return inboxes
-    return post.deliver(outboxes)
+    def down(self, outbox: Floats) -> list[Floats]:
+        return self._down.deliver([outbox, *[self._empty] * self._count])[1:]
 
 
 def _joined(parts: list[PlanStep]) -> PlanStep:

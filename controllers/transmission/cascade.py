@@ -15,6 +15,8 @@ from feeders.transmission.system import System
 
 Count = Annotated[int, Field(ge=1, le=10_000)]
 
+_LISTENING = 10  # times the inner loop, to hear from everyone before the stopping test can pass
+
 
 class CascadeSettings(Schema):
     """The thresholds are the paper's tightest."""
@@ -35,7 +37,8 @@ class Cascade(Coordinator):
         self.settings = settings_for(self.name, self.schema, system.case)
         super().__init__(system, context)
         self.tolerance_mw = self.settings.epsilon_2
-        self.lines = Lines(self.driver, TARGET_SIZE, RESPONSE_SIZE)
+        self.lines = Lines(self.driver, TARGET_SIZE, RESPONSE_SIZE, reliable=False)
+        self.sure_lines = Lines(self.driver, TARGET_SIZE, RESPONSE_SIZE, reliable=True)
         self.outer = self.inner = 0  # of this proposal
         self.targets: Sequence[Floats] = ()
         self.responses: Floats = np.zeros(0)
@@ -47,9 +50,7 @@ class Cascade(Coordinator):
         self.responses = self.ask_transmission("outbox")
         for _ in range(settings.outer_iterations):
             self.outer += 1
-            is_still = self.driver.iterate(
-                self._sweep, phase, (np.inf, settings.epsilon_1), settings.inner_iterations
-            )
+            is_still = self._inner_loop(phase)
             objective = self.objective()
             is_level = abs(objective - before) <= settings.epsilon_3 * max(abs(objective), 1)
             if is_still and is_level and self.mismatch_mw <= settings.epsilon_2:
@@ -59,6 +60,15 @@ class Cascade(Coordinator):
             before = objective
             self.responses = self.ask_transmission("update_multipliers", settings.beta)
         return False
+
+    def _inner_loop(self, phase: str) -> bool:
+        """Over an imperfect channel it lasts until an answer has had time to come back."""
+        settings, channel = self.settings, self.context.channel
+        tolerance, most = (np.inf, settings.epsilon_1), settings.inner_iterations
+        if not channel.is_perfect:
+            is_close = bool(self.targets) and self.mismatch_mw <= settings.epsilon_2
+            most *= (1 + channel.settings.delay_rounds) * (_LISTENING if is_close else 2)
+        return self.driver.iterate(self._sweep, phase, tolerance, most)
 
     def _sweep(self, order: None, measured: bool) -> list[Floats]:
         """The residuals are the largest mismatch and the largest move, as the paper tests them."""

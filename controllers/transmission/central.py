@@ -60,7 +60,9 @@ class CentralTransmission(Coordinator):
         """Among equal plans, boundary powers stay near the last, as they do under ATC."""
         variables, boundary = program.variables, parts[0].boundary
         is_decided = variables.integer | (variables.cost != 0)
-        lower, upper = (np.where(is_decided, x, each) for each in (variables.lower, variables.upper))
+        lower, upper = (
+            np.where(is_decided, x, each) for each in (variables.lower, variables.upper)
+        )
         # The MILP's tolerance on its rows must not make this one infeasible.
         upper[is_decided & ~variables.integer] += 1e-6
         cost = _TIDINESS * np.concatenate([each.tidy_cost for each in parts])
@@ -79,7 +81,9 @@ def joint_program(parts: list[Formulation]) -> Program:
     programs = [each.program for each in parts]
     firsts = np.cumsum([0, *(len(each.variables) for each in programs)])
     picked = sp.eye_array(firsts[-1], format="csr")
-    targets = np.concatenate([part.boundary + first for part, first in zip(parts, firsts[:-1], strict=True)][1:])
+    targets = np.concatenate(
+        [part.boundary + first for part, first in zip(parts, firsts[:-1], strict=True)][1:]
+    )
     equal, zeros = picked[parts[0].boundary] - picked[targets], np.zeros(len(targets))
 
     def column(records: list[Any], name: str, *more: Any) -> Any:

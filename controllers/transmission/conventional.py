@@ -7,7 +7,7 @@ output. The transmission operator alone decides when it comes on.
 import numpy as np
 
 from controllers.base import Context, settings_for
-from controllers.transmission.base import UNTIL_HEARD, Agreement, Coordinator, Lines
+from controllers.transmission.base import Agreement, Coordinator, Lines
 from controllers.transmission.operators import (
     SLIGHT,
     TARGET_SIZE,
@@ -76,16 +76,16 @@ class Conventional(Coordinator):
     def __init__(self, system: System, context: Context) -> None:
         settings_for("conventional", Schema, system.case)  # it has none
         super().__init__(system, context)
-        self.lines = Lines(self.driver, _OFFER_SIZE, 1)
+        self.lines = Lines(self.driver, _OFFER_SIZE, 1, reliable=True)
 
     def prepare(self, shed_only: bool) -> None:
         """A block is worked out afresh each time, and the grid's model is built around it."""
         self.order_distributions("prepare", self.time_is_free, False)
-        offers = self.lines.up(self.order_distributions("offer"), UNTIL_HEARD)
+        offers = self.lines.up(self.order_distributions("offer"))
         self.ask_transmission("hear_offers", offers)
         self.ask_transmission("prepare", self.time_is_free, shed_only)
 
     def agree(self) -> Agreement:
-        orders = self.lines.down(self.ask_transmission("switch_on"), UNTIL_HEARD)
+        orders = self.lines.down(self.ask_transmission("switch_on"))
         self.ask_distributions("obey", orders)
         return Agreement(True)

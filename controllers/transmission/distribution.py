@@ -8,11 +8,13 @@ from controllers.lindistflow import FlowModel
 from controllers.prediction import plan_steps
 from controllers.program import Builder, Role, sparse
 from controllers.radiality import Wiring, add_switching
-from controllers.transmission.model import Formulation, Preferences
+from controllers.transmission.model import Formulation, Preferences, distance
 from feeders.arrays import Floats
 from feeders.plan import PlanStep, Setting
 from feeders.state import AcState
 from feeders.transmission.system import Distribution
+
+_TAP_COST = 2e-4  # of the weighted load, for each tap that moves
 
 
 class DistributionModel:
@@ -50,13 +52,12 @@ class DistributionModel:
         # Devices stay where the last plan had them, because a correction only holds near it.
         preferences, start = Preferences(builder), builder.build().variables.start
         anchor = start if self._last is None else self._last
-        for devices, weight in (
-            (flow.generator_p, 1.0),
-            (flow.generator_q, 1.0),
-            (flow.capacitors, 0.1),
-            (flow.taps, 0.01),
-        ):
-            preferences.near(devices, anchor[devices[0]], weight)
+        for outputs in (flow.generator_p, flow.generator_q):
+            preferences.near(outputs, anchor[outputs[0]], 1.0)
+        # Without a cost, taps and capacitors would swing to meet any Mvar at the boundary.
+        tap_cost = _TAP_COST * worth.sum() * (0.1 if time_is_free else 1)
+        for devices, cost in ((flow.taps, tap_cost), (flow.capacitors, 5 * tap_cost)):
+            distance(builder, devices, anchor[devices[0]], cost)
         program = builder.build()
         program.variables.lower[flow.generator_p[0]] = self.part.min_kw / grid.base_kva
         return Formulation(program, boundary[0], reach, shares[0], preferences.cost(program))

@@ -56,7 +56,9 @@ class Lpac:
 
         # Line charging and shunts follow the squared voltage, 1 + 2δ.
         half = each.charging_pu / 2
-        shunt_pu = grid.buses.shunt_mvar / BASE_MVA + start.T @ (half / each.ratio**2) + end.T @ half
+        shunt_pu = (
+            grid.buses.shunt_mvar / BASE_MVA + start.T @ (half / each.ratio**2) + end.T @ half
+        )
         shunts = sp.hstack([0 * buses, diagonal(-2j * shunt_pu), 0 * start.T])
         self.injected = sp.csr_array(start.T @ self.sent + end.T @ returned + shunts)
         self.injected_constant = self.across.T @ self.sent_constant - 1j * BASE_MVA * shunt_pu

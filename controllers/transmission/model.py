@@ -36,6 +36,14 @@ class Model(Protocol):
         """Take the step: the next one starts where this one ends."""
 
 
+def distance(builder: Builder, variables: Ints, anchor: Floats, cost: float = 0.0) -> Ints:
+    """New variables that add up to how far these are from the anchor, if they have any cost."""
+    nowhere = np.zeros(variables.shape[1], dtype=int)
+    above, below = (builder.variables(Role.SHARE, nowhere, 0, cost=cost) for _ in range(2))
+    builder.equations(nowhere, [(1, variables), (-1, above), (1, below)], anchor)
+    return np.hstack([above, below])
+
+
 class Preferences:
     """Collects the tidy cost while a programme is built."""
 
@@ -46,12 +54,8 @@ class Preferences:
     def low(self, variables: Ints, weight: Floats | float) -> None:
         self._costs.append((variables[0], weight))
 
-    def near(self, variables: Ints, anchor: Floats, weight: Floats | float) -> None:
-        nowhere = np.zeros(variables.shape[1], dtype=int)
-        above, below = (self.builder.variables(Role.SHARE, nowhere, 0) for _ in range(2))
-        self.builder.equations(nowhere, [(1, variables), (-1, above), (1, below)], anchor)
-        self.low(above, weight)
-        self.low(below, weight)
+    def near(self, variables: Ints, anchor: Floats, weight: float) -> None:
+        self.low(distance(self.builder, variables, anchor), weight)
 
     def cost(self, program: Program) -> Floats:
         cost = np.zeros(len(program.variables))

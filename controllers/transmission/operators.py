@@ -149,10 +149,10 @@ class Operator:
         """Among the plans with the same loads, time and boundary, the one that the model prefers."""
         self.hold_decisions()
         self.adopt(self.solver.relaxed(self.own).x)  # without a MILP's tolerances
-        self._fix(self.variables.cost != 0)
+        self._fix(self.variables.integer | (self.variables.cost != 0))
         self.solver.price(self.formulation.tidy_cost)
         self.solver.penalise(*[10 * self.ceiling] * 2)
-        self.adopt(self.solver.whole(self.own, self.x).x)
+        self.adopt(self.solver.relaxed(self.own).x)
         self._plans.append(self.x)
         return Share(self.model.part_of_plan(self.x), self.objective(), self.own)
 
@@ -173,6 +173,10 @@ class DistributionOperator(Operator):
         super().__init__(TARGET_SIZE, ceiling)
         self.model = DistributionModel(part)
 
+    def prepare(self, time_is_free: bool, shed_only: bool) -> None:
+        super().prepare(time_is_free, shed_only)
+        self._pick_ups: list[tuple[Floats, Floats]] = []  # an attempt often repeats a target
+
     def outbox(self) -> Floats:
         return self.own
 
@@ -186,7 +190,14 @@ class DistributionOperator(Operator):
 
     def pick_up(self) -> bool:
         """(62). Its target is a ceiling and not an equation, which whole loads could seldom meet."""
-        return self.decide(self.own, np.array([np.inf, SLIGHT]), np.array([-SLIGHT, SLIGHT]))
+        target, before = self.own, self.whole_decisions()
+        for earlier, x in self._pick_ups:
+            if before is None and np.abs(earlier - target).max() < 1e-3:
+                self.adopt(x)
+                return True
+        changed = self.decide(target, np.array([np.inf, SLIGHT]), np.array([-SLIGHT, SLIGHT]))
+        self._pick_ups.append((target, self.x))
+        return changed
 
     def concede(self, inbox: Floats) -> bool:
         """Pick up again, where the response shows that the grid cannot meet the target."""

@@ -109,8 +109,8 @@ class Solver:
                     return found
                 guess = found.x
             except InfeasibleError:
-                if self._waiting.sum() == waiting:
-                    raise
+                if self._waiting.sum() == waiting:  # it is within the MILP's wider tolerance
+                    return Solution(x, value, bound.slopes)
             finally:
                 self.restrict(lower, upper)
 

@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from controllers.transmission.base import UNTIL_HEARD, Agreement
+from controllers.transmission.base import Agreement
 from controllers.transmission.cascade import Cascade, CascadeSettings, Count
 from controllers.transmission.solver import InfeasibleError
 from feeders.schema import Positive
@@ -20,6 +20,7 @@ from feeders.schema import Positive
 Choices = tuple[tuple[int, int, bool], ...]  # an operator, its token for a load, and on or off
 
 _MOST_CONCESSIONS = 3
+_PATIENCE = 8  # passes that find nothing better
 _AGREED_MW = 1e-5
 
 
@@ -73,7 +74,8 @@ class ThreeLoopAtc(Cascade):
     def _may_go_on(self, promise: float) -> bool:
         """(65), and whether enough of the promise is left."""
         is_over = self._passes >= self.settings.third_iterations or self.driver.out_of_time
-        return not is_over and self._is_promising(promise)
+        is_stale = len(self._kept) > _PATIENCE and self._kept[-1 - _PATIENCE] == self._best
+        return not is_over and not is_stale and self._is_promising(promise)
 
     def _relax(self, choices: Choices) -> bool:
         """Step 1."""
@@ -131,10 +133,10 @@ class ThreeLoopAtc(Cascade):
         changed = any(self.order_distributions("pick_up"))
         for left in reversed(range(_MOST_CONCESSIONS + 1)):
             self.targets = self.order_distributions("outbox")
-            changed |= self.ask_transmission("pick_up", self.lines.up(self.targets, UNTIL_HEARD))
+            changed |= self.ask_transmission("pick_up", self.sure_lines.up(self.targets))
             self.responses = self.ask_transmission("outbox")
             if not left or self.mismatch_mw <= _AGREED_MW:
                 break
-            responses = self.lines.down(self.responses, UNTIL_HEARD)
+            responses = self.sure_lines.down(self.responses)
             changed |= any(self.ask_distributions("concede", responses))
         return changed

@@ -69,7 +69,9 @@ class TransmissionModel:
 
         limit_mw = self._limit_mw * (1 - self._margins * _BOUNDARY_MARGIN)  # (31)
         reach = np.column_stack([limit_mw, [each.mva for each in self.data.substations]]).ravel()
-        self._boundary = builder.variables(Role.POWER, self.data.boundary_bus.repeat(2), -reach, reach)
+        self._boundary = builder.variables(
+            Role.POWER, self.data.boundary_bus.repeat(2), -reach, reach
+        )
         pickups = np.hstack([self._shares, self._whole_blocks(builder)])
         self._power_balance(builder)
         self._frequency_and_reserve(builder)

@@ -15,7 +15,7 @@ from feeders.sections.transmission import Renewable
 from feeders.transmission.grid import BASE_MVA, TransmissionGrid
 
 UNIT_REACTANCE_PU = 0.01
-SUBSTATION_REACTANCE_PCT = 8.0
+SUBSTATION_REACTANCE_PCT = 1.0  # nearly ideal: a real transformer belongs in the feeder's own file
 SUBSTATION_TAPS_PU = (0.85, 1.15)
 
 _MODEL_BAND = "vminpu={} vmaxpu={}".format(*LOAD_MODEL_BAND_PU)
@@ -63,7 +63,11 @@ def grid_commands(grid: TransmissionGrid, frequency_hz: float) -> Iterator[str]:
 
 def _branch(grid: TransmissionGrid, index: int) -> str:
     each, buses = grid.branches, grid.buses
-    name, z, ends = each.names[index], each.impedance_pu[index], [each.start[index], each.end[index]]
+    name, z, ends = (
+        each.names[index],
+        each.impedance_pu[index],
+        [each.start[index], each.end[index]],
+    )
     one, other = (buses.names[end] for end in ends)
     kv, far_kv = buses.kv[ends]
     kva = 1000 * each.rating_mva[index] if np.isfinite(each.rating_mva[index]) else 0

@@ -16,6 +16,7 @@ from feeders.circuit import Circuit, load_circuit
 from feeders.dss_extensions import DssExtensions
 from feeders.engine import ask, numbers
 from feeders.errors import InputError
+from feeders.network import Network
 from feeders.preparation import listed, of_class, operate
 from feeders.script import Script
 
@@ -44,7 +45,7 @@ _SCALED = {
     "PVSystem": {"kva": 1, "pmpp": 1, "kvarmax": 1, "kvarmaxabs": 1},
     "RegControl": {"ctprim": 1},
 }
-_FAITHFUL_PU = 1e-4
+_FAITHFUL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +79,14 @@ class Original:
             raise InputError("the feeder has no load")
         with closing(_Writer()) as engine:
             engine.run(self.circuit.commands)
-            self._objects = _OBJECT.findall(engine.written())
-            frequency, self._earth, multiplier = engine.run(
-                ["Get basefrequency", "Get earthmodel", "Get genmult"]
+            self._objects = _OBJECT.findall(re.sub(r"\s*\n\s*~", "", engine.written()))
+            frequency, self._earth, multiplier, source_pu = engine.run(
+                [
+                    "Get basefrequency",
+                    "Get earthmodel",
+                    "Get genmult",
+                    f"? {network.sources[0].name}.pu",
+                ]
             )
             elements = engine.elements()
             self._figures = {
@@ -91,15 +97,16 @@ class Original:
             }
         if float(multiplier) != 1:
             raise InputError("a feeder that sets GenMult cannot join a grid; scale each kW instead")
-        self.frequency_hz = float(frequency)
+        self.frequency_hz, self.source_pu = float(frequency), float(source_pu)
         self.notes = list(self.circuit.notes)
         if left_out := [*of_class(elements, "Storage"), *self.circuit.inverter_controls]:
             self.notes.append(f"Left out of the joint circuit: {listed(left_out)}.")
 
-    def copy(self, prefix: str, scale: float) -> Copy:
+    def copy(self, prefix: str, scale: float, source_pu: float) -> Copy:
         network, source = self.circuit.network, self.circuit.network.sources[0].name
         commands = [*self._renamed(prefix), *self._resized(prefix, scale)]
         own_source = [each for each in commands if each.startswith(f"Edit {source} ")]
+        own_source.append(f"Edit {source} pu={source_pu:.10g}")
         definitions = [f"Set earthmodel={self._earth}"]
         definitions += [each for each in commands if each not in own_source]
         for switch in network.switches:
@@ -113,7 +120,7 @@ class Original:
         ]
         circuit = load_circuit(script, [renamed(each.name, prefix) for each in network.switches])
         if scale == 1:
-            self._require_same(circuit)
+            self._require_same(circuit.network, prefix)
         return Copy(replace(circuit, notes=()), definitions)
 
     def _renamed(self, prefix: str) -> Iterator[str]:
@@ -142,11 +149,18 @@ class Original:
             ]
             yield " ".join([f"Edit {name if kind == 'Vsource' else renamed(name, prefix)}", *words])
 
-    def _require_same(self, copy: Circuit) -> None:
-        old, new = self.circuit.intact.magnitudes_pu, copy.intact.magnitudes_pu
-        is_changed = len(self.notes) > len(self.circuit.notes)
-        if old.shape != new.shape or (np.abs(old - new).max() > _FAITHFUL_PU and not is_changed):
-            raise InputError("OpenDSS does not write this feeder out as it read it")
+    def _require_same(self, copy: Network, prefix: str) -> None:
+        """OpenDSS's writer is known to lose a property now and then."""
+        given = self.circuit.network
+        copied = {each.name: each for each in copy.elements}
+        for old in (*given.branches, *given.loads, *given.capacitors):
+            new = copied.get(renamed(old.name, prefix))
+            is_same = new is not None and new.terminals == old.terminals
+            for key in ("admittance_s", "kw", "kvar", "leg_kv") if is_same else ():
+                one, other = np.asarray(getattr(old, key, 0)), getattr(new, key, 0)
+                is_same &= bool(np.abs(one - other).max() <= _FAITHFUL * np.abs(one).max())
+            if not is_same:
+                raise InputError("OpenDSS does not write this element out as it read it", old.name)
 
 
 def _renamed_value(key: str, value: str, prefix: str) -> str:

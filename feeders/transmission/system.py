@@ -24,6 +24,7 @@ from feeders.transmission.copies import Original, renamed
 from feeders.transmission.grid import TransmissionGrid, read_grid
 
 _SUBSTATION_SIZE = 1.25  # times the larger of a feeder's load and its generation
+_ROOM_PU = 0.003  # between a held voltage and the band, for the unbalance that no tap removes
 _FEEDER_KEYS = ("faults", "switches", "supply", "loads", "pv", "ties")
 
 
@@ -129,7 +130,9 @@ def _distribution(
     priority, min_kw = np.full(len(given.loads), entry.weight), np.zeros(len(given.generators))
     for load, weight in entry.priority.items():
         priority[LoadFinder(given).find(load, "priority")] = entry.weight * weight
-    copy = original.copy(name, 1000 * entry.load_mw / original.load_kw if entry.load_mw else 1)
+    scale = 1000 * entry.load_mw / original.load_kw if entry.load_mw else 1
+    low, high = scenario.limits.v_min_pu + _ROOM_PU, scenario.limits.v_max_pu - _ROOM_PU
+    copy = original.copy(name, scale, min(max(original.source_pu, low), high))
     network = copy.circuit.network
     generators = [each.name for each in network.generators]
     for written, mw in entry.min_mw.items():

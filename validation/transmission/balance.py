@@ -80,10 +80,14 @@ class _GridFlow:
                 self.volts = volts
                 return True
             mutual = volts[:, None] * (self.admittance * volts).conj()
-            slopes = np.hstack([1j * (np.diag(power) - mutual), (np.diag(power) + mutual) / magnitude])
+            slopes = np.hstack(
+                [1j * (np.diag(power) - mutual), (np.diag(power) + mutual) / magnitude]
+            )
             step = np.zeros(2 * size)
             try:
-                step[free] = np.linalg.solve(np.vstack([slopes.real, slopes.imag])[free][:, free], error)
+                step[free] = np.linalg.solve(
+                    np.vstack([slopes.real, slopes.imag])[free][:, free], error
+                )
             except np.linalg.LinAlgError:
                 break
             angle, magnitude = angle + step[:size], magnitude + step[size:]

@@ -39,7 +39,9 @@ def units_are_within_limits(at: GridStep) -> Iterator[Finding]:
     """(18). The slack's output is what AC leaves to it, losses included."""
     units = at.system.transmission.grid.units
     least, most = units.window_mw(at.before.unit_mw, at.dispatch.minutes)
-    for index, (name, given) in enumerate(zip(units.names, at.state.unit_mva.tolist(), strict=True)):
+    for index, (name, given) in enumerate(
+        zip(units.names, at.state.unit_mva.tolist(), strict=True)
+    ):
         if (limit := _outside(given.real, least[index], most[index])) is not None:
             is_range = limit in (units.min_mw[index], units.max_mw[index])
             what = "is beyond its limit" if is_range else "cannot ramp so far within the step"
@@ -80,7 +82,9 @@ def step_is_secure(at: GridStep) -> Iterator[Finding]:
     rules, units = at.system.transmission.rules, at.system.transmission.grid.units
     minutes = at.dispatch.minutes
     if (limit := _outside(minutes, rules.min_step_minutes, rules.max_step_minutes)) is not None:
-        yield Finding(Rule.STEP_TIME, "plan", "has a step of the wrong length", minutes, limit, "min")
+        yield Finding(
+            Rule.STEP_TIME, "plan", "has a step of the wrong length", minutes, limit, "min"
+        )
     deviation, most = at.frequency_deviation_hz, rules.max_frequency_deviation_hz
     if (deviation - most) * units.stiffness_mw_per_hz > TOLERANCE_MW:
         yield Finding(Rule.FREQUENCY, "grid", "changes its load too fast", deviation, most, "Hz")
@@ -98,7 +102,11 @@ def first_loads_stay(at: GridStep) -> Iterator[Finding]:
     """The loads that were back before the first step."""
     buses = at.system.transmission.grid.buses
     for name, restored in zip(buses.load_names, buses.restored[buses.loaded], strict=True):
-        if at.step.before is None and restored and (share := at.step.setting.shares.get(name, 1)) < 1:
+        if (
+            at.step.before is None
+            and restored
+            and (share := at.step.setting.shares.get(name, 1)) < 1
+        ):
             what = "is shed after it was restored"
             yield Finding(Rule.STAYS_RESTORED, name, what, 100 * share, 100, "%")
 
