@@ -73,6 +73,9 @@ class TransmissionStudy:
             stages.append(stage)
         if repair and not stages[-1].outcome.chosen.replay.holds:
             return outcome.ending
+        if outcome.chosen.proposal.details["boundary_mismatch_mw"] > planner.tolerance_mw + 1e-6:
+            # Each operator would start the next step from a state that the others do not share.
+            return "time limit" if context.seconds_left <= 0 else "not converged"
         if restored_pct >= 100 - 1e-9:
             endings = [each.outcome.ending for each in stages]
             return next((each for each in endings if each != "settled"), "settled")

@@ -48,6 +48,9 @@ def effort(result: Result) -> str:
         f"Objective {result.objective:,.6g}{bound}.",
         _ENDINGS.get(result.ending, ""),
     ]
+    if "restored_pct" in result.details:
+        share, minutes = result.details["restored_pct"], result.details["minutes"]
+        sentences.insert(2, f"{share:g}% of the load is back after {minutes:.1f} minutes.")
     if not result.converged:
         sentences.append("The plan is the controller's last iterate, and may be far from the best.")
     return " ".join(filter(None, sentences))

@@ -22,7 +22,7 @@ _TIDINESS = 0.01  # the operators' own preferences, against a boundary power tha
 
 
 class CentralSettings(Schema):
-    gap: Annotated[float, Field(ge=0, le=1)] = 5e-4
+    gap: Annotated[float, Field(ge=0, le=1)] = 1e-3
     seconds: Positive = 60.0  # for each solve
 
 
