@@ -171,7 +171,7 @@ class TransmissionStudy:
 
 
 def _in_a_row(steps: list[Round], iterations: int) -> Round:
-    """The objective is the first step's: the one that every controller takes from the same state."""
+    """The objective is the first step's, which every controller takes from the same state."""
     first = steps[0].proposal
     plan = Plan(steps=[each.proposal.plan.steps[0] for each in steps])
     converged = all(each.proposal.converged for each in steps)
@@ -187,7 +187,7 @@ def _lpac_error(system: System, attempt: Round) -> dict[str, float] | None:
     network = step.case.network
     nodes = phase_nodes(network, grid.buses.names)
     branches = [network.branch_index[name] for name in grid.branches.names]
-    errors = {
+    errors: dict[str, Any] = {
         "voltage_pu": (step.predicted_voltages_pu - step.state.magnitudes_pu)[nodes],
         "loading_pct": (step.predicted_loadings_pct - step.loadings_pct)[branches],
         "generation_mw": ((step.setting.prediction.source_kw or 0) - step.source_kva.real) / 1000,

@@ -68,7 +68,8 @@ class DistributionModel:
 
     def correct(self, measured: tuple[Setting, AcState]) -> None:
         setting, state = measured
-        self.corrections = corrected(self.case, self.grid, self.corrections, [setting], [state])
+        if not state.failure:  # a collapse is the grid's to answer: it cuts the whole step back
+            self.corrections = corrected(self.case, self.grid, self.corrections, [setting], [state])
 
     def advance(self, x: Floats, measured: tuple[Setting, AcState] | None) -> None:
         self.served = x[self.flow.shares[0]].round()

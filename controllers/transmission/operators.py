@@ -41,8 +41,10 @@ class Operator:
 
     def __init__(self, size: int, ceiling: float) -> None:
         self.ceiling = ceiling
-        self.own, self.heard = np.zeros(size), np.zeros(size)  # the paper starts from zero too
-        self.v, self.w = np.zeros(size), np.ones(size)
+        self.own: Floats = np.zeros(size)  # the paper starts from zero too
+        self.heard: Floats = np.zeros(size)
+        self.v: Floats = np.zeros(size)
+        self.w: Floats = np.ones(size)
         self.x: Floats = np.zeros(0)
         self._plans: list[Floats] = []  # of this step
         self._bundle: Bundle | None = None
@@ -146,7 +148,7 @@ class Operator:
         self.adopt(x)
 
     def finish(self) -> Share:
-        """Among the plans with the same loads, time and boundary, the one that the model prefers."""
+        """Among the plans with the same loads, time and boundary, the one that it prefers."""
         self.hold_decisions()
         self.adopt(self.solver.relaxed(self.own).x)  # without a MILP's tolerances
         self._fix(self.variables.integer | (self.variables.cost != 0))
@@ -189,7 +191,7 @@ class DistributionOperator(Operator):
         return self.own, moved
 
     def pick_up(self) -> bool:
-        """(62). Its target is a ceiling and not an equation, which whole loads could seldom meet."""
+        """(62). Its target is a ceiling, because whole loads could seldom meet it exactly."""
         target, before = self.own, self.whole_decisions()
         for earlier, x in self._pick_ups:
             if before is None and np.abs(earlier - target).max() < 1e-3:

@@ -5,7 +5,7 @@ piece they are as good as fixed, and yet an impossible point gets a price in pla
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import highspy
 import numpy as np
@@ -41,7 +41,7 @@ class Solver:
         self._size, self._count, self._pieces = len(program.variables), len(boundary), len(widths)
         self._columns = np.arange(self._size, dtype=np.int32)
         self._outer = self._size + np.arange(2 * self._count * self._pieces, dtype=np.int32)
-        self._highs: Any = highspy.Highs()
+        self._highs = cast(Any, highspy.Highs())  # its stubs insist on exact dtypes
         for option, value in {
             "output_flag": False,
             "mip_rel_gap": _GAP,

@@ -46,7 +46,7 @@ def phase_nodes(network: Network, buses: list[str]) -> Ints:
 
 
 def positive_sequence(phases: Complexes) -> Complexes:
-    return phases @ _POSITIVE_SEQUENCE
+    return np.asarray(phases @ _POSITIVE_SEQUENCE)
 
 
 def grid_state(system: System, state: AcState) -> GridState:
@@ -55,7 +55,7 @@ def grid_state(system: System, state: AcState) -> GridState:
 
     def drawn_mva(names: list[str], conductors: slice = slice(None)) -> Complexes:
         kva = [state.conductor_kva[spans[name]][conductors].sum() for name in names]
-        return np.array(kva, dtype=complex) / 1000
+        return np.array(np.divide(kva, 1000), dtype=complex)
 
     branches = [network.branch_index[name] for name in grid.branches.names]
     return GridState(

@@ -148,7 +148,7 @@ def _expected_demand_pu(system: System, setting: Setting) -> Complexes:
         network = part.case.network
         kva = setting.load_shares(network) @ [complex(e.kw, e.kvar) for e in network.loads]
         mva[part.substation.bus] += (kva - setting.generator_kva(network).sum()) / 1000
-    return mva / BASE_MVA
+    return np.asarray(mva / BASE_MVA, dtype=complex)
 
 
 class _Meter:

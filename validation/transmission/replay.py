@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from feeders.engine import Engine
 from feeders.plan import Plan, Setting
 from feeders.state import solve
@@ -36,8 +38,8 @@ def replay_step(
         engine.run([*case.circuit.commands, *commands])
     state = solve(engine, case.network)
     if found.failure:
-        nothing = {"voltages_pu": 0 * state.voltages_pu, "currents_a": 0 * state.currents_a}
-        state = replace(state, failure=found.failure, **nothing)
+        volts, amps = np.zeros_like(state.voltages_pu), np.zeros_like(state.currents_a)
+        state = replace(state, failure=found.failure, voltages_pu=volts, currents_a=amps)
     if before is None:
         step = ReplayedStep(case, 1, setting, commands, state, None)
         loading = first_loading(system.transmission)

@@ -1,0 +1,161 @@
+"""Tables I and II of Zhao and others, and the time of a step, measured here.
+
+    python -m benchmarks.transmission speed|table1|table2 [scenario]
+
+Times are CPU seconds. `speed` and `table2` exit with 1 where a target is missed.
+"""
+
+import sys
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from controllers import milp
+from controllers.base import Context, Proposal
+from controllers.transmission.atc import PlainAtc
+from controllers.transmission.central import joint_program
+from controllers.transmission.conventional import Conventional
+from controllers.transmission.model import Formulation
+from controllers.transmission.tl_atc import ThreeLoopAtc
+from cosim.loop import Outcome
+from cosim.transmission import TransmissionStudy
+from feeders.engine import open_engine
+from feeders.scenario import Scenario, load_scenario
+from feeders.transmission.system import build_system
+
+MOST_SECONDS_A_STEP = 10.0
+MOST_GAP_PCT = 0.2
+THRESHOLDS = ((0.1, 0.1, 0.1), (0.01, 0.01, 0.01), (0.01, 0.001, 0.01))  # ε1, ε2, ε3 = ε4
+
+
+class Watched(ThreeLoopAtc):
+    """Notes when each plan was begun, and on which model."""
+
+    plans: list[tuple[float, list[Formulation], Proposal]] = []
+
+    def propose(self) -> Proposal:
+        begun = time.process_time()
+        proposal = super().propose()
+        self.plans.append((begun, self.driver.tell("disclose"), proposal))
+        return proposal
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def central(parts: list[Formulation]) -> tuple[float, float]:
+    """The central controller's objective on the same model, and the bound that HiGHS proves."""
+    program = joint_program(parts)
+    outcome = milp.solve(program, gap=1e-3, seconds=300)
+    assert outcome.x is not None
+    return -program.cost_of(outcome.x), -outcome.bound
+
+
+def gap_pct(objective: float, reference: float) -> float:
+    return 100 * (reference - objective) / abs(reference)
+
+
+def restore(scenario: Scenario, controller: Any) -> Outcome:
+    with open_engine() as engine:
+        return TransmissionStudy(scenario, engine).run(controller, Context(), repair=True)
+
+
+def watched_steps(scenario: Scenario) -> tuple[Outcome, list[tuple[float, list[Formulation]]]]:
+    """Each step's time, with its replays and corrections, and the model of its chosen plan."""
+    Watched.plans = plans = []
+    outcome = restore(scenario, Watched)
+    times = [*(each[0] for each in plans), time.process_time()]
+    chosen = [
+        next(n for n, each in enumerate(plans) if each[2].plan.steps[0] is step)
+        for step in outcome.chosen.proposal.plan.steps
+    ]
+    ends = [0, *(n + 1 for n in chosen[:-1]), len(plans)]
+    return outcome, [
+        (times[ends[k + 1]] - times[ends[k]], plans[n][1]) for k, n in enumerate(chosen)
+    ]
+
+
+def speed(scenario: Scenario) -> bool:
+    begun = time.process_time()
+    outcome, steps = watched_steps(scenario)
+    seconds = [each for each, _ in steps]
+    print(f"Steps: {', '.join(f'{each:.1f}' for each in seconds)} s")
+    print(f"Reading the system: {time.process_time() - begun - sum(seconds):.1f} s")
+    return outcome.chosen.replay.holds and max(seconds) <= MOST_SECONDS_A_STEP
+
+
+def variants() -> Iterable[tuple[str, Any, dict[str, Any]]]:
+    for one, two, three in THRESHOLDS:
+        limits = {"epsilon_1": one, "epsilon_2": two, "epsilon_3": three}
+        yield "`tl-atc`", ThreeLoopAtc, limits | {"epsilon_4": three}
+        as_published = {"epsilon_4": three, "beta": 1, "branch": False, "gap": 0}
+        yield "`tl-atc`, as published", ThreeLoopAtc, limits | as_published
+        yield "`atc`", PlainAtc, limits
+        yield "`atc`, β = 1", PlainAtc, limits | {"beta": 1}
+
+
+def table1(scenario: Scenario) -> bool:
+    """The first step on the uncorrected model, as the paper has it."""
+    heading("Method", "ε1, ε2, ε3", "Converged", "F", "Gap %", "Mismatch MW", "Loops", "Seconds")
+    best = None
+    for label, kind, settings in variants():
+        system = build_system(scenario.model_copy(update={"settings": {kind.name: settings}}))
+        controller, begun = kind(system, Context()), time.process_time()
+        proposal = controller.propose()
+        seconds = time.process_time() - begun
+        if best is None:
+            best, bound = central(controller.driver.tell("disclose"))
+            spent = time.process_time() - begun - seconds
+            row("`central`", "", "yes", f"{best:.2f}", f"bound {bound:.2f}", "", "", f"{spent:.1f}")
+        row(
+            label,
+            ", ".join(f"{settings[f'epsilon_{n}']:g}" for n in (1, 2, 3)),
+            "yes" if proposal.converged else "no",
+            f"{proposal.objective:.2f}",
+            f"{gap_pct(proposal.objective, best):.3f}",
+            f"{proposal.details['boundary_mismatch_mw']:.1g}",
+            ", ".join(map(str, proposal.details["loops"])),
+            f"{seconds:.1f}",
+        )
+    return True
+
+
+def table2(scenario: Scenario) -> bool:
+    outcome, steps = watched_steps(scenario)
+    blocks = restore(scenario, Conventional)
+    ours, theirs = (each.chosen.proposal.details for each in (outcome, blocks))
+    heading("Step", "Seconds", "Gap %", "To bound %", "F", "Load %", "Minutes", "LPAC error pu")
+    gaps = []
+    for number, ((seconds, parts), step) in enumerate(zip(steps, ours["steps"], strict=True), 1):
+        gaps.append([gap_pct(step["objective"], each) for each in central(parts)])
+        errors = (step[key]["voltage_pu"] for key in ("first_lpac_error", "lpac_error"))
+        figures = (f"{step[key]:.1f}" for key in ("objective", "restored_pct", "minutes"))
+        shown = " → ".join(f"{each:.4f}" for each in errors)
+        row(number, f"{seconds:.1f}", *(f"{each:.3f}" for each in gaps[-1]), *figures, shown)
+    print()
+    heading("Conventional step", "F", "Load %", "Minutes")
+    for number, step in enumerate(theirs["steps"], start=1):
+        row(number, *(f"{step[key]:.1f}" for key in ("objective", "restored_pct", "minutes")))
+    for name, each in (("Coordinated", outcome), ("Conventional", blocks)):
+        details = each.chosen.proposal.details
+        print(
+            f"{name}: {details['restored_pct']:g}% in {len(details['steps'])} steps and "
+            f"{details['minutes']:.1f} minutes; mismatch {details['boundary_mismatch_mw']:.1g} MW; "
+            f"holds in AC: {each.chosen.replay.holds}"
+        )
+    return outcome.chosen.replay.holds and max(gap for gap, _ in gaps) <= MOST_GAP_PCT
+
+
+if __name__ == "__main__":
+    studies = {"speed": speed, "table1": table1, "table2": table2}
+    study, name = [*sys.argv[1:], *["speed", "t118d30"][len(sys.argv) - 1 :]]
+    with threadpool_limits(limits=1):
+        sys.exit(not studies[study](load_scenario(name)))
