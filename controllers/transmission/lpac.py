@@ -60,9 +60,23 @@ class Lpac:
             grid.buses.shunt_mvar / BASE_MVA + start.T @ (half / each.ratio**2) + end.T @ half
         )
         shunts = sp.hstack([0 * buses, diagonal(-2j * shunt_pu), 0 * start.T])
-        self.injected = sp.csr_array(start.T @ self.sent + end.T @ returned + shunts)
+        self._injected = sp.csr_array(start.T @ self.sent + end.T @ returned + shunts)
+        self.has_var_losses = True
         self.injected_constant = self.across.T @ self.sent_constant - 1j * BASE_MVA * shunt_pu
         self._returned_constant = -self.sent_constant
+
+    @property
+    def injected(self) -> sp.csr_array:
+        """Without var losses, cos* takes no part in the balance of Mvar."""
+        is_sag = np.arange(self._injected.shape[1]) >= 2 * len(self.grid.buses.names)
+        left_out = sp.diags_array(is_sag * (0.0 if self.has_var_losses else 1.0))
+        return sp.csr_array(self._injected - 1j * self._injected.imag @ left_out)
+
+    def invented_mvar(self, state: Floats) -> float:
+        """What a solution absorbs by keeping cos* below its tangents, as no real branch can."""
+        count = len(self.grid.buses.names)
+        beyond = state[2 * count :] - self._sag(state[:count])
+        return float(-2 * (1 / self.grid.branches.impedance_pu).imag @ beyond)
 
     def fit_branches(self, voltages_pu: Complexes) -> None:
         """Make the flows that the ratings judge exact at these voltages."""
@@ -98,9 +112,11 @@ class Lpac:
         """The model's variables at these voltages."""
         reference = voltages_pu[self.grid.units.bus[self.grid.units.slack]]
         angle = 100 * np.angle(voltages_pu / reference)
+        return np.concatenate([angle, 100 * np.abs(voltages_pu) - 100, self._sag(angle)])
+
+    def _sag(self, angle: Floats) -> Floats:
         slopes, at_zero = self._tangents()
-        sag = (slopes * (self.across @ angle) + at_zero).max(axis=0).clip(0)
-        return np.concatenate([angle, 100 * np.abs(voltages_pu) - 100, sag])
+        return np.asarray((slopes * (self.across @ angle) + at_zero).max(axis=0).clip(0))
 
     def sent_mva(self, state: Floats) -> Complexes:
         return np.asarray(self.sent @ state + self.sent_constant)

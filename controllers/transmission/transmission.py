@@ -18,6 +18,7 @@ _POWER_MARGIN = 1e-4  # of all units' capacity
 _MOST_MARGINS = 16.0
 _AFTER_COLLAPSE = 0.7  # of the rise in demand that AC could not carry
 _BOUNDARY_MARGIN = 2e-3  # of each limit
+_TELLING_MVAR = 0.1
 _TELLING_SHARE = 0.3  # of a rating; a smaller current says little about the limit
 
 
@@ -52,6 +53,7 @@ class TransmissionModel:
         self._anchor_pu: Floats = np.full(len(buses.names), np.mean(data.band_pu))
         self._replayed: GridState | None = None  # in this step
         self._replays = 0
+        self._invented_mvar = 0.0  # by the last plan
         self._planned_rise_mw, self._most_rise_mw = 0.0, np.inf  # of the demand, in this step
 
     def formulate(self, time_is_free: bool) -> Formulation:
@@ -160,6 +162,7 @@ class TransmissionModel:
     def part_of_plan(self, x: Floats) -> PlanStep:
         grid, branches = self.grid, self.grid.branches
         self._planned_rise_mw = self._loading(x).demand_mw - self.before.demand_mw
+        self._invented_mvar = self.lpac.invented_mvar(x[self._flow.all[0]])
         volts = 1 + x[self._flow.deviation[0]] / 100
         kw, kvar = (np.round(1000 * x[each[0]], 3) + 0.0 for each in (self._p, self._q))
         generators = {
@@ -191,8 +194,12 @@ class TransmissionModel:
         """
         self._replays += 1
         self._margins = min(max(1.0, 2.0 ** (self._replays - 2)), _MOST_MARGINS)
-        if measured is None:  # nothing was measured, and a collapse comes from too much load
+        if self.lpac.has_var_losses and self._invented_mvar > _TELLING_MVAR:
+            # (47) is a relaxation, and a lightly loaded grid tempts it. Measured losses replace it.
+            self.lpac.has_var_losses = False
+        elif measured is None:  # otherwise a collapse comes from too much load
             self._most_rise_mw = _AFTER_COLLAPSE * max(self._planned_rise_mw, 0)
+        if measured is None:
             return
         at, state = self._at, self.lpac.state(measured.voltages_pu)
         self._left_over_mva = (
@@ -213,7 +220,7 @@ class TransmissionModel:
         if measured is None:
             self.before = self._loading(x)
         else:
-            self._replays = 0
+            self._replays, self._invented_mvar, self.lpac.has_var_losses = 0, 0.0, True
             self.correct(measured)
             self.before = measured.loading
         self._replays, self._replayed, self._most_rise_mw = 0, None, np.inf

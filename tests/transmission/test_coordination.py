@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from pypower.api import case57
 from transmission_samples import own_grid, restore, t6d2
 
 import cosim
@@ -205,3 +206,27 @@ def test_an_unbalanced_feeder_with_regulators_can_be_attached():
     assert result.holds and result.converged
     assert result.details["restored_pct"] > 99.9
     assert "Transformer.b_reg1a" in result.plan.steps[0].taps
+
+
+@pytest.mark.slow
+def test_a_grid_that_tempts_the_cosine_relaxation_comes_back(tmp_path):
+    """At light load the 57-bus case has too many Mvar, which LPAC would burn in its branches."""
+    case = case57()
+    bus, unit = case["bus"], case["gen"]
+    bus[:, 9] = 138
+    for name, header, table in (
+        ("buses", "bus,kv,load_mw,load_mvar,shunt_mvar", bus[:, [0, 9, 2, 3, 5]]),
+        ("branches", "from,to,r_pu,x_pu,b_pu,ratio", case["branch"][:, [0, 1, 2, 3, 4, 8]]),
+        ("generators", "bus,max_mw,ramp_mw_per_h,min_mvar,max_mvar", unit[:, [0, 8, 8, 4, 3]]),
+    ):
+        np.savetxt(tmp_path / f"{name}.csv", table, "%.8g", ",", header=header, comments="")
+    systems = [
+        {"name": f"ds{at}", "bus": at, "feeder": "ieee33-active", "load_mw": mw}
+        for at, mw in ((12, 377), (8, 150), (9, 121))
+    ]
+    rules = {"systems": systems, "replace_loads": True, "max_frequency_deviation_hz": 1.25}
+    limits = {"v_min_pu": 0.94, "v_max_pu": 1.06}
+    scenario = {"feeder": str(tmp_path), "limits": limits, "transmission": rules}
+    result = cosim.run(scenario, controller="tl-atc")
+    assert_restored(result)
+    assert "voltage" in result.attempts[0].violations
