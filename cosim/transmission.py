@@ -54,7 +54,8 @@ class TransmissionStudy:
         except (KeyboardInterrupt, NoPlanError) as stop:
             if not stages:
                 raise
-            ending = "interrupted" if isinstance(stop, KeyboardInterrupt) else "no further plan"
+            ending = "time limit" if context.seconds_left <= 0 else "no further plan"
+            ending = "interrupted" if isinstance(stop, KeyboardInterrupt) else ending
         finally:
             context.progress = show
         return self._outcome(stages, ending, planner.effort, planner.is_distributed)

@@ -221,8 +221,8 @@ def test_a_grid_that_tempts_the_cosine_relaxation_comes_back(tmp_path):
     ):
         np.savetxt(tmp_path / f"{name}.csv", table, "%.8g", ",", header=header, comments="")
     systems = [
-        {"name": f"ds{at}", "bus": at, "feeder": "ieee33-active", "load_mw": mw}
-        for at, mw in ((12, 377), (8, 150), (9, 121))
+        {"name": f"ds{at}", "bus": at, "feeder": "ieee33-active", "load_mw": mw, "weight": w}
+        for at, mw, w in ((12, 377, 1), (8, 150, 1.5), (9, 121, 2))
     ]
     rules = {"systems": systems, "replace_loads": True, "max_frequency_deviation_hz": 1.25}
     limits = {"v_min_pu": 0.94, "v_max_pu": 1.06}
