@@ -10,7 +10,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
-from dss import DSSSaveFlags
+from opendssdirect.enums import DSSSaveFlags
 
 from feeders.circuit import Circuit, load_circuit
 from feeders.dss_extensions import DssExtensions

@@ -70,6 +70,9 @@ class System:
 def build_system(scenario: Scenario) -> System:
     section = _section(scenario)
     grid = read_grid(scenario.feeder, scenario.folder)
+    if section.reserve_share and np.count_nonzero(grid.units.max_mw) == 1:
+        cause = "a grid with one generator has no reserve for it, so set this to 0"
+        raise InputError(cause, field="transmission.reserve_share")
     originals: dict[str, Original] = {}
     parts, definitions = [], []
     for number, entry in enumerate(section.systems, start=1):

@@ -42,6 +42,7 @@ def test_bad_scenarios(scenario, words):
         ({"buses": ("2,230", "1,230")}, "1 stands twice"),
         ({"generators": ("2,30,", "1,30,")}, "already has a generator"),
         ({"generators": ("6,20,", "6,26,")}, "between min_mw and max_mw"),
+        ({"generators": ("2,30,100,50,-40,70,1\n6,20,25,", "6,0,0,")}, "has no reserve"),
         ({"generators": ("max_mw", "most")}, "no column max_mw"),
     ],
 )
