@@ -6,7 +6,7 @@ import numpy as np
 
 from feeders.arrays import Complexes, Floats, Ints
 from feeders.network import Network
-from feeders.plan import Setting
+from feeders.plan import Prediction, Setting
 from feeders.state import AcState
 from feeders.transmission.system import Distribution, System, Transmission, places
 
@@ -85,14 +85,16 @@ def feeder_state(part: Distribution, state: AcState) -> AcState:
 
 
 def feeder_setting(part: Distribution, setting: Setting) -> Setting:
-    """The loads' shares and the generators' set points, which a correction needs."""
+    """What a correction needs: the shares, the set points and the predicted voltages."""
     network = part.case.network
     shares = zip(network.loads, setting.load_shares(network).tolist(), strict=True)
     outputs = zip(network.generators, setting.generator_kva(network).tolist(), strict=True)
+    given = (setting.prediction or Prediction()).voltages_pu
     return Setting(
         {each.name: setting.closed[each.name] for each in network.switches},
         {each.name: share for each, share in shares},
         {each.name: kva for each, kva in outputs},
         {},
         {},
+        prediction=Prediction(voltages_pu={n: given[n] for n in network.nodes if n in given}),
     )
