@@ -128,6 +128,7 @@ def test_renewables_take_the_place_of_ramping(built_in):
     assert result.details["minutes"] < built_in("t6d2").details["minutes"] - 10
 
 
+@pytest.mark.slow
 def test_a_line_limit_holds_in_ac(tmp_path):
     result = cosim.run(t6d2(feeder=own_grid(tmp_path, branches=("0.018,180", "0.018,25"))))
     assert result.holds
@@ -167,6 +168,7 @@ def test_operators_hold_only_their_own_data(built_in):
     assert outcome.effort.message_bytes <= 8 * 4 * outcome.effort.messages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links", [{"message_loss": 0.3}, {"delay_rounds": 2}])
 @pytest.mark.parametrize("controller", ["tl-atc", "conventional"])
 def test_bad_links_do_not_change_the_objective(built_in, controller, links):
