@@ -8,9 +8,17 @@ import tomllib
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import cosim
+from controllers import milp
+from controllers.base import Context
+from controllers.nc_admm import NcAdmm
+from cosim.arguments import resolve_scenario
+from cosim.loop import plan_and_correct
+from cosim.studies import FeederStudy
 from feeders import catalogue
+from feeders.engine import open_engine
 
 
 def _built_in(name: str) -> dict[str, Any]:
@@ -38,8 +46,20 @@ def drawn_scenario(seed: int) -> dict[str, Any]:
     return scenario
 
 
+def bound_on_the_corrected_model(name: str) -> tuple[float, float]:
+    """NC-ADMM's objective, and the bound of the relaxation on the very model that it ended with."""
+    with open_engine() as engine, threadpool_limits(limits=1):
+        study, context = FeederStudy(resolve_scenario(name), engine), Context()
+        controller = NcAdmm(study.case, context)
+        outcome = plan_and_correct(controller, study.replay, context, repair=True)
+    program = controller.problem.formulate().program
+    relaxed = milp.solve(program, gap=0, seconds=1e6, integer=program.variables.integer & False)
+    return outcome.rounds[-1].proposal.objective, controller.problem.objective(relaxed.bound)
+
+
 def main(central_seconds: float) -> None:
     for title, scenarios in (
+        ("built in", [_built_in(n) | {"name": n} for n in ("ieee123-blackout", "ieee123-fault")]),
         ("zones", zone_scenarios()),
         ("draws", [drawn_scenario(seed) for seed in range(20)]),
     ):
@@ -59,6 +79,8 @@ def main(central_seconds: float) -> None:
                 flush=True,
             )
         print(f"{title}: median {np.median(gaps, 0).round(2)}, worst {np.max(gaps, 0).round(2)}")
+    objective, bound = bound_on_the_corrected_model("ieee8500-fault")
+    print(f"ieee8500-fault: objective {objective:.0f}, bound {bound:.0f}")
 
 
 if __name__ == "__main__":

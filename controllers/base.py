@@ -57,6 +57,7 @@ class Proposal:
     bound: float | None = None  # no plan does better on the same model
     details: dict[str, Any] = field(default_factory=dict)  # plain JSON, for the result
     minimises: bool = False  # whether the objective is a cost
+    is_draft: bool = False  # left unconverged on purpose, as its model is still far off
 
     @property
     def merit(self) -> float:

@@ -4,12 +4,13 @@ docs/nc-admm.md gives the departures from the paper, and the reason for each.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from controllers.areas import Area
-from controllers.base import Context, settings_for
+from controllers.base import Context, Proposal, settings_for
 from controllers.consensus import MEASURE_EVERY, ConsensusController, ConsensusSettings
 from controllers.drive import Rounding
 from controllers.halpern import DeadlockError, HalpernAgent, Restarts
@@ -27,6 +28,9 @@ _ITERATIONS_PER_REVIEW = 400
 _ROUGHLY, _CAREFULLY, _FULLY = 10, 3, 1
 _CLOSELY = 2e-4
 _TOLERABLE_LOSS = 0.05
+# The model's voltage error in the last replay.
+_NEAR_PU, _FAR_PU = 0.005, 0.015
+_MOST_DRAFTS = 3
 
 
 class _Attempt(NamedTuple):
@@ -88,7 +92,7 @@ class NcAdmm(ConsensusController):
     def __init__(self, case: Case, context: Context) -> None:
         super().__init__(case, context, settings_for("nc-admm", ConsensusSettings, case))
         self._first_open = Role.TOPOLOGY
-        self._budget_ends = 0
+        self._budget_ends = self._drafts = 0
         # Lost messages slow every phase alike, so every phase gets longer alike.
         self._patience = (1 - context.channel.settings.message_loss) ** -2
 
@@ -102,9 +106,23 @@ class NcAdmm(ConsensusController):
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         super().correct(settings, states)
+        misfit = self.problem.misfit_pu(settings, states)
+        self._drafts = self._drafts + 1 if misfit.from_model > _FAR_PU else 0
         if self._first_open is not Role.TOPOLOGY:
-            is_near = self.problem.voltages_nearly_fit(settings, states)
+            # So near, moving a tap or a capacitor again would bring more error than gain.
+            is_near = misfit.from_model <= _NEAR_PU and misfit.from_band <= 1e-6
             self._first_open = Role.PICKUP if is_near else Role.SETTING
+
+    @property
+    def _is_drafting(self) -> bool:
+        """A model that was so far off will be corrected again, so a polish would be wasted."""
+        return 0 < self._drafts <= _MOST_DRAFTS
+
+    def propose(self) -> Proposal:
+        proposal = super().propose()
+        if self._is_drafting and proposal.converged:
+            return replace(proposal, converged=False, is_draft=True)
+        return proposal
 
     def agree(self) -> bool:
         self._budget_ends = self.effort.iterations + self.settings.max_iterations
@@ -147,6 +165,8 @@ class NcAdmm(ConsensusController):
         least_worth = (1 - attempt.most_loss) * self._worth() - self.tolerance
         if not all(self._drive(role, attempt.looseness, least_worth) for role in _STAGES[1:]):
             return False
+        if self._is_drafting:
+            return True
         self.driver.tell("cushion", 0)
         # Small disagreements add up along a chain of clusters, which the last plans cannot afford.
         is_last = self._first_open is Role.PICKUP

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,12 @@ from feeders.errors import InputError
 from feeders.plan import Plan, Setting
 from feeders.state import AcState
 
-_NEARLY_PU = 0.005
+
+class Misfit(NamedTuple):
+    """A replay's worst voltages."""
+
+    from_model: float
+    from_band: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +52,15 @@ class PickupProblem:
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         self.corrections = corrected(self.case, self.grid, self.corrections, settings, states)
 
-    def voltages_nearly_fit(self, settings: Sequence[Setting], states: Sequence[AcState]) -> bool:
-        """Whether the replay's voltages were in band, and so near the model's that moving a tap
-        or a capacitor again would bring more error than gain."""
+    def misfit_pu(self, settings: Sequence[Setting], states: Sequence[AcState]) -> Misfit:
         low, high = planning_band_pu(self.case, self.grid)
-        for setting, state in zip(settings, states, strict=True):
-            volts = np.where(state.live, state.magnitudes_pu, np.nan)[self.grid.nodes]
-            is_outside = (volts < low - 1e-6) | (volts > high + 1e-6)
-            is_far = np.abs(predicted_pu(self.grid, setting) - volts) > _NEARLY_PU
-            if state.failure or (is_outside | is_far).any():
-                return False
-        return True
+        volts = np.array([np.where(e.live, e.magnitudes_pu, np.nan) for e in states])
+        volts = volts[:, self.grid.nodes]
+        errors = np.abs([predicted_pu(self.grid, each) for each in settings] - volts)
+        if any(state.failure for state in states):
+            return Misfit(np.inf, np.inf)
+        outside = np.maximum(low - volts, volts - high)
+        return Misfit(np.nanmax(errors, initial=0), np.nanmax(outside, initial=0))
 
     def formulate(self) -> Formulation:
         """Its rows' cushions are one more margin of each limit."""

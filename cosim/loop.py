@@ -65,11 +65,20 @@ def _ending(rounds: list[Round], context: Context, repair: bool) -> str:
         return "first plan"
     if last.replay.holds and last.replay.matches_prediction and last.proposal.converged:
         return "settled"
+    if last.replay.holds and last.proposal.converged and _has_levelled(rounds):
+        return "no gain"
     if context.seconds_left <= 0:
         return "time limit"
-    if sum(not each.proposal.converged for each in rounds) >= _MOST_UNCONVERGED:
+    unconverged = sum(not (each.proposal.converged or each.proposal.is_draft) for each in rounds)
+    if unconverged >= _MOST_UNCONVERGED:
         return "not converged"
     return "round limit" if len(rounds) >= MOST_ROUNDS else ""
+
+
+def _has_levelled(rounds: list[Round]) -> bool:
+    """Equal plans can keep the model from settling, long after the objective has."""
+    merits = [each.proposal.merit for each in rounds[-3:]]
+    return len(rounds) >= MOST_ROUNDS / 2 and max(merits) - min(merits) <= 1e-4 * abs(merits[-1])
 
 
 def _is_clearly_better(earlier: Round, settled: Round) -> bool:
@@ -83,5 +92,5 @@ def _best(rounds: list[Round]) -> Round:
     """The plan that held and served most; where none held, the latest with the fewest findings."""
     held = [each for each in rounds if each.replay.holds]
     if held:
-        return max(held, key=lambda each: (each.proposal.converged, each.proposal.merit))
+        return max(reversed(held), key=lambda each: (each.proposal.converged, each.proposal.merit))
     return min(reversed(rounds), key=lambda each: sum(map(len, each.replay.findings)))

@@ -5,7 +5,7 @@ import pytest
 from support import plain_opendss, result_voltages_pu, voltages_pu
 
 import cosim
-from benchmarks.robustness import drawn_scenario, zone_scenarios
+from benchmarks.robustness import bound_on_the_corrected_model, drawn_scenario, zone_scenarios
 from cosim.arguments import resolve_scenario
 from cosim.studies import open_study
 from feeders import catalogue
@@ -86,6 +86,12 @@ def test_ieee8500_is_restored(built_in):
     assert all(step.v_min_pu >= 0.95 and step.v_max_pu <= 1.05 for step in result.steps)
     assert switched(result)["Line.long_tie"] == "close"
     assert result.steps[-1].served_kw == pytest.approx(10_409, abs=1)
+
+
+@pytest.mark.slow
+def test_ieee8500_is_near_the_bound_of_its_corrected_model():
+    objective, bound = bound_on_the_corrected_model("ieee8500-fault")
+    assert 0.99 * bound <= objective <= bound
 
 
 @pytest.mark.parametrize("name", [*SMALL, LARGE])
