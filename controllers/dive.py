@@ -19,6 +19,8 @@ _BROKEN = 1e-6
 _MOST_ROWS_AT_ONCE = 300
 _FILLINGS = 8  # how often the room that a dropped load leaves is offered to the others
 _TOLERABLE_LOSS = 1e-4  # of the cost; beyond it the other way of rounding is tried too
+_Status = highspy.HighsModelStatus
+_ANSWERS = (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit)
 
 
 class _StoppedError(Exception):
@@ -61,13 +63,13 @@ class _Relaxation:
         """The least cost, or infinity. Lazy rows join as they are broken."""
         deadline = time.monotonic() + self._seconds
         while True:
-            left = max(deadline - time.monotonic(), 0)
-            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + left)
-            self._highs.run()
-            status = self._highs.getModelStatus()
-            if status == highspy.HighsModelStatus.kTimeLimit:
+            status = self._run(deadline)
+            if status not in _ANSWERS:  # a long chain of hot starts can lose accuracy
+                self._highs.clearSolver()
+                status = self._run(deadline)
+            if status == _Status.kTimeLimit:
                 raise _StoppedError(Status.TIME_LIMIT)
-            if status != highspy.HighsModelStatus.kOptimal:
+            if status != _Status.kOptimal:
                 return np.inf
             x = np.array(self._highs.getSolution().col_value)[: len(self.x)]
             excess = np.where(self._working, 0, self._program.excess(x))
@@ -78,6 +80,12 @@ class _Relaxation:
             # Neighbours break alike, so a spread of them cuts more than the very worst do.
             ranked = broken[np.argsort(-excess[broken])]
             self._take_in(ranked[:: 1 + len(ranked) // _MOST_ROWS_AT_ONCE])
+
+    def _run(self, deadline: float) -> Any:
+        left = max(deadline - time.monotonic(), 0)
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + left)
+        self._highs.run()
+        return self._highs.getModelStatus()
 
     def require(self) -> None:
         if self.solve() == np.inf:

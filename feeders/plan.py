@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from feeders.arrays import Complexes, Floats
 from feeders.errors import InputError, suggestion
@@ -17,6 +17,7 @@ from feeders.scenario import MAX_STEPS
 from feeders.schema import Schema, checked
 
 _Value = TypeVar("_Value")
+_AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 
 class SetPoint(Schema):
@@ -40,12 +41,12 @@ class Prediction(Schema):
 class PlanStep(Schema):
     """What changes at one step. Whatever it leaves out stays as it was."""
 
-    switches: dict[str, Literal["open", "closed"]] = {}
+    switches: dict[str, Annotated[Literal["open", "closed"], _AnyCase]] = {}
     loads: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(
         default={}, description="The share of each load that is served."
     )
     generators: dict[str, SetPoint] = {}
-    capacitors: dict[str, Literal["on", "off"]] = {}
+    capacitors: dict[str, Annotated[Literal["on", "off"], _AnyCase]] = {}
     taps: dict[str, int] = Field(default={}, description="By transformer, in steps from neutral.")
     dead: list[str] | None = Field(
         default=None,

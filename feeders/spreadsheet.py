@@ -13,6 +13,8 @@ from feeders.files import read_text
 
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_ROWS = 20
+# What a spreadsheet writes for a cell in error, such as #N/A or #REF!, is no remark.
+_REMARK = re.compile(r"#(?!(N/?[AV]|[A-Z/0]+[!?]|#{2,})$)")
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -69,7 +71,7 @@ def read_table(
 
     found = []
     for line, cells in _records(path, text, delimiter):
-        is_remark = not any(cells) or cells[0].startswith("#")
+        is_remark = not any(cells) or _REMARK.match(cells[0])
         if line <= header_line or is_remark or cells == header:
             continue
         if any(cells[len(header) :]):

@@ -41,7 +41,8 @@ def test_a_csv_switching_order(validate, text, encoding):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_step_names_only_what_changes(validate, encoding):
-    steps = [{"switches": RESTORING, "loads": {"A4": 0.5}}, {}, {"loads": {"load.a4": 1}}]
+    shouted = {name.upper(): state.upper() for name, state in RESTORING.items()}
+    steps = [{"switches": shouted, "loads": {"A4": 0.5}}, {}, {"loads": {"load.a4": 1}}]
     result = validate("plan.json", json.dumps({"steps": steps}), encoding)
     assert result.holds and result.converged is None
     assert [round(step.served_kw) for step in result.steps] == [950, 950, 1250]
@@ -52,6 +53,8 @@ def test_a_step_names_only_what_changes(validate, encoding):
     [
         ("o.csv", ORDER.replace("2,Line", "0,Line"), "o.csv, line 4: step"),
         ("o.csv", ORDER.replace("close", "clsoe"), "did you mean close?"),
+        ("o.csv", ORDER.replace("2,Line", "#N/A,Line"), "line 4: step: #N/A"),
+        ("o.csv", ORDER.replace("2,Line", "#REF!,Line"), "line 4: step: #REF!"),
         ("o.csv", ORDER + "2,line.TIE,open", "twice"),
         ("o.csv", ORDER.replace("Line.tie", "Line.tei"), "o.csv, step 2: Line.tei"),
         ("o.csv", ORDER.replace("Line.tie", "la2"), "not a switch"),
