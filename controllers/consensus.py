@@ -20,11 +20,13 @@ from controllers.program import Role, Variables
 from controllers.subproblem import Condensed, Subproblem, undefined
 from feeders.arrays import Floats, Ints
 from feeders.case import Case
+from feeders.errors import InputError
 from feeders.plan import Setting
 from feeders.schema import Schema
 from feeders.state import AcState
 
 MEASURE_EVERY = 5
+MOST_DECISIONS = 1500  # of one agent, over all steps; its dense solve grows with their cube
 _SMALLEST_FLOW_PU = 0.02
 _SMALLEST_DEVICE_PU = 1e-4
 # Fitted once, for fewest iterations over faults in each zone of IEEE 123 and on IEEE 8500.
@@ -169,6 +171,11 @@ class ConsensusController:
         if self.driver.size:
             self.driver.team.call("revise", [(area,) for area in areas])
             return
+        if (largest := max(len(undefined(area.program)) for area in areas)) > MOST_DECISIONS:
+            raise InputError(
+                f"one cluster would have {largest:,} decisions, past the limit of "
+                f"{MOST_DECISIONS:,}; use fewer steps, more clusters, or the central controller"
+            )
         self.make_agents(areas)
         outboxes = [shared_variables(area) for area in areas]
         routes = [

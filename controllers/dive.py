@@ -4,7 +4,7 @@ HiGHS is called directly here, because each solve must start from the last one's
 """
 
 import time
-from typing import Any
+from typing import Any, cast
 
 import highspy
 import numpy as np
@@ -52,7 +52,7 @@ class _Relaxation:
         self._program, self._seconds = program, seconds
         variables = program.variables
         self.x = variables.start
-        self._highs: Any = highspy.Highs()
+        self._highs = cast(Any, highspy.Highs())  # its stubs take no general float array
         self._highs.silent()
         self._highs.addVars(len(variables), variables.lower, variables.upper)
         self._set_costs(np.arange(len(variables)), variables.cost)

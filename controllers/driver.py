@@ -76,7 +76,7 @@ class Driver:
         most_primal, most_dual = np.broadcast_to(tolerance, 2).tolist()
         channel, order, quiet_since = self.context.channel, None, math.inf
         for count in range(1, most + 1):
-            measured = count % measure_every == 0 or count == most
+            measured = count % measure_every == 0 or count == most or self.out_of_time
             first_round, channel.stalest = channel.round + 1, math.inf
             squares = sweep(order, measured)
             self.effort.iterations += 1

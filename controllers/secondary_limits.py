@@ -41,7 +41,7 @@ def broken_secondary_limits(
             branch = network.branches[index]
             conductor = conductors[index]
             current = state.currents_a[conductor]
-            weights = secondaries.current_weights(conductor) * 1000 * abs(current) / current / limit
+            weights = secondaries.current_weights(conductor) * 1000 * amps[index] / current / limit
             excess = amps[index] / limit - 1
             cuts[step, branch.name] = _cut(
                 grid, step, setting, state, nodes[index], weights, excess, 0

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from feeders import catalogue
 from feeders.errors import InputError
 from feeders.plan import Plan, load_plan
@@ -36,7 +38,7 @@ def resolve_scenario(
     for key, names in (("faults", faults), ("switches", switches)):
         data[key] = [*getattr(scenario, key), *([names] if isinstance(names, str) else names)]
     if supply_kw is not None:
-        data["supply"] = data.get("supply", {}) | {"kw": list(supply_kw)}
+        data["supply"] = data.get("supply", {}) | {"kw": np.atleast_1d(supply_kw).tolist()}
         data["steps"] = None
     if message_loss is not None:
         data["communication"] = data.get("communication", {}) | {"message_loss": message_loss}

@@ -111,6 +111,8 @@ def validate(
     from cosim import api
 
     _reserve(out)
+    if out is not None and plan.suffix.lower() == ".csv" and plan.resolve().parent == out.resolve():
+        raise InputError("the results could replace it; choose another folder", where=str(plan))
     result = api.validate(
         scenario,
         plan,

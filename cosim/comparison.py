@@ -60,7 +60,8 @@ def compare(
     from pandas import DataFrame
 
     resolved = resolve_scenario(scenario, faults, supply_kw, switches)
-    names = list(dict.fromkeys(controllers or fitting(resolved)))
+    wanted = [controllers] if isinstance(controllers, str) else controllers
+    names = list(dict.fromkeys(wanted or fitting(resolved)))
     for name in names:
         controller_class(name, resolved)
     options: dict[str, Any] = {"seed": seed, "engine": engine, "time_limit_s": time_limit_s}

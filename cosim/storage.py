@@ -36,7 +36,8 @@ def save(result: Result, path: Path) -> None:
     folder.check(files)
     folder.keep_only(folder.ours - {"result.json"})
     folder.write(files)
-    folder.keep_only([*files, "plan.json"])
+    is_a_sweeps = {name for name in folder.ours if name.startswith("sweep.")}
+    folder.keep_only([*files, "plan.json", *is_a_sweeps])
 
 
 def _already_holds_plan(result: Result, path: Path) -> bool:

@@ -41,7 +41,8 @@ class Case:
     def faulted_buses(self) -> Bools:
         """The zones of the faulted lines. A faulted switch takes only itself out."""
         zone = self.circuit.bus_zone
-        return np.isin(zone, [zone[each.buses[0]] for each in self.faults if not each.is_switch])
+        ends = [(each, each.exposed_end if each.is_switch else 0) for each in self.faults]
+        return np.isin(zone, [zone[each.buses[end]] for each, end in ends if end is not None])
 
     @cached_property
     def isolating_switches(self) -> frozenset[str]:

@@ -17,6 +17,7 @@ from feeders.state import AcState, solve
 from feeders.topology import Reach
 
 LOAD_MODEL_BAND_PU = (0.7, 1.3)
+_MOST_NEUTRAL_PU = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,10 @@ def _load(
     intact = solve(engine, network)
     if intact.failure:
         raise InputError(f"the intact feeder does not solve: {intact.failure}{_suspect(network)}")
+
+    if (is_hot := ~network.is_phase[:-1] & (intact.magnitudes_pu > _MOST_NEUTRAL_PU)).any():
+        cause = "nodes above 3 are read as neutrals, but this one is live; give it a bus of its own"
+        raise InputError(cause, network.nodes[int(is_hot.argmax())])
 
     # Outside its band a load turns into an impedance, which would hide a plan's overload.
     loads = tuple(_with_wide_band(load, intact) for load in network.loads)

@@ -64,7 +64,7 @@ def scratch_folder() -> TemporaryDirectory[str]:
 def ask(engine: Engine, names: Sequence[str], *properties: str) -> list[list[str]]:
     """The given properties of each element, in lower case."""
     answers = engine.run([f"? {name}.{each}" for name in names for each in properties])
-    answers = [answer.strip().lower() for answer in answers]
+    answers = [answer.strip().lower().replace("----", "nan") for answer in answers]
     return [answers[i : i + len(properties)] for i in range(0, len(answers), len(properties))]
 
 

@@ -7,6 +7,8 @@ crash. A process of its own keeps all four away from the caller.
 import importlib.util
 import os
 import pickle
+import re
+import shutil
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
@@ -19,6 +21,10 @@ import numpy as np
 from feeders.arrays import Complexes
 from feeders.engine import scratch_folder
 from feeders.errors import EngineError, InputError
+
+# py-dss-interface passes ASCII only, so other letters travel under an alias.
+_ALIAS = re.compile(r"_u([0-9a-f]{5})_")
+_NON_ASCII_FILE = re.compile(r'(file\s*=\s*)"([^"]*[^\0-\x7f][^"]*)"', re.IGNORECASE)
 
 
 class EpriProcess:
@@ -80,7 +86,7 @@ class _Epri:
     def run(self, commands: Sequence[str]) -> list[str]:
         answers: list[str] = []
         for command in commands:
-            answer = self._dss.text(command)
+            answer = self._dss.text(_aliased(_NON_ASCII_FILE.sub(_copied, command)))
             if self._dss.errorinterface.error_code:
                 raise EngineError(self._dss.errorinterface.error_desc or answer, len(answers))
             answers.append(answer)
@@ -98,7 +104,7 @@ class _Epri:
         return opened
 
     def nodes(self) -> list[str]:
-        return list(self._dss.circuit.nodes_names)
+        return [_ALIAS.sub(lambda m: chr(int(m[1], 16)), n) for n in self._dss.circuit.nodes_names]
 
     def voltages(self) -> Complexes:
         return _complex(self._dss.circuit.buses_volts)
@@ -108,8 +114,18 @@ class _Epri:
 
     def _each(self, names: Sequence[str]) -> Iterator[Any]:
         for name in names:
-            self._dss.circuit.set_active_element(name)
+            self._dss.circuit.set_active_element(_aliased(name))
             yield self._dss.cktelement
+
+
+def _aliased(text: str) -> str:
+    return re.sub(r"[^\0-\x7f]", lambda m: f"_u{ord(m[0].lower()[0]):05x}_", text)
+
+
+def _copied(mention: re.Match[str]) -> str:
+    """The same data file, in the working folder and under a plain name."""
+    copy = shutil.copyfile(mention[2], f"data{abs(hash(mention[2]))}")
+    return f'{mention[1]}"{copy}"'
 
 
 def _complex(pairs: Sequence[float]) -> Complexes:

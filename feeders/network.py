@@ -46,6 +46,9 @@ class Branch(Element):
     normally_closed: bool
     length: float  # in km where the circuit gives a unit; 0 for all but lines
     has_unit: bool
+    exposed_end: int | None = None  # the terminal with no device, where a fuse marks a plain line
+    # For each winding of a transformer: its amperes as those of winding 1 at the same loading.
+    winding_scales: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,22 +189,26 @@ class Network:
         return spans
 
     @cached_property
-    def _rated_conductors(self) -> Ints:
-        """A row for each branch, padded with repeats. A transformer is rated on winding 1."""
+    def _rated_conductors(self) -> tuple[Ints, Floats]:
+        """The conductors and their scales: a row for each branch, padded with repeats."""
         rows = []
         for branch in self.branches:
-            ends = branch.terminals[: 1 if branch.kind is BranchKind.TRANSFORMER else None]
+            scales = branch.winding_scales or (1.0, 1.0)
             first = self.conductor_spans[branch.name].start
-            nodes = enumerate((node for end in ends for node in end), start=first)
-            rows.append([place for place, node in nodes if self.is_phase[node]] or [first])
+            ends = zip(branch.terminals, scales, strict=True)
+            nodes = enumerate(((node, scale) for end, scale in ends for node in end), start=first)
+            rated = [(place, scale) for place, (node, scale) in nodes if self.is_phase[node]]
+            rows.append([each for each in rated if each[1]] or [(first, 1.0)])
         width = max(map(len, rows), default=1)
-        return np.array([(row * width)[:width] for row in rows], dtype=int).reshape(-1, width)
+        table = np.array([(row * width)[:width] for row in rows]).reshape(-1, width, 2)
+        return table[..., 0].astype(int), table[..., 1]
 
     def heaviest(self, conductor_amps: Floats) -> tuple[Floats, Ints]:
         """Each branch's highest rated current, and the conductor that carries it."""
-        rated = self._rated_conductors
-        conductors = rated[np.arange(len(rated)), conductor_amps[rated].argmax(axis=1)]
-        return conductor_amps[conductors], conductors
+        rated, scales = self._rated_conductors
+        amps = conductor_amps[rated] * scales
+        worst = np.arange(len(rated)), amps.argmax(axis=1)
+        return amps[worst], rated[worst]
 
 
 def primary_buses(base_kv: Iterable[float]) -> Bools:

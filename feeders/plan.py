@@ -135,6 +135,7 @@ def spell_out(plan: Plan, network: Network) -> list[Setting]:
                 step.prediction,
             )
             _require_possible(setting, network)
+            _require_known(step.prediction or Prediction(), network, lines)
         except InputError as error:
             raise error.located(f"step {number} of the plan") from None
         settings.append(setting)
@@ -173,3 +174,11 @@ def _require_possible(setting: Setting, network: Network) -> None:
     for each in network.regulators:
         if not each.min_tap <= (tap := setting.taps.get(each.name, 0)) <= each.max_tap:
             raise InputError(f"tap {tap} is outside {each.min_tap} to {each.max_tap}", each.name)
+
+
+def _require_known(prediction: Prediction, network: Network, lines: Names) -> None:
+    for name in prediction.voltages_pu:
+        if name.lower() not in network.node_index:
+            raise InputError("the feeder has no such node; write it as 76.1", name, "prediction")
+    for name in prediction.loadings_pct:
+        lines.find(name, "prediction")

@@ -26,6 +26,7 @@ class Prepared:
     notes: list[str]
     marked_switches: set[str] = field(default_factory=set)
     open_lines: set[str] = field(default_factory=set)
+    device_ends: dict[str, set[int]] = field(default_factory=dict)  # on lines that are no switch
 
 
 def of_class(elements: dict[str, bool], *classes: str) -> list[str]:
@@ -63,6 +64,13 @@ class _Mender:
             self._compile(script, frequency)
             self.prepared.notes.append(f"The base frequency is the source's, {frequency:g} Hz.")
         self.elements = engine.elements()
+        for name in self.elements:
+            if re.search(r"[.\s,=]", name.partition(".")[2]):
+                cause = "OpenDSS cannot edit an element with a dot or a space in its name"
+                raise InputError(f"{cause}; rename it", name)
+        self._has_bases = bool(script.base_commands) or any(
+            each.lower().startswith("set voltagebases") for each in script.commands
+        )
 
     def do(self, commands: list[str]) -> None:
         self.engine.run(commands)
@@ -124,6 +132,9 @@ class _Mender:
             self.engine.build_admittances()
         except EngineError as error:
             answers = ask(self.engine, lines, "length", "rmatrix", "xmatrix")
+            for name, figures in zip(lines, answers, strict=True):
+                if "nan" in "".join(figures):
+                    raise InputError("its impedance is not a finite number", name) from None
             bare = [
                 name
                 for name, (length, r, x) in zip(lines, answers, strict=True)
@@ -137,9 +148,12 @@ class _Mender:
 
     def _read_switching_devices(self, lines: set[str]) -> None:
         devices = of_class(self.elements, *_SWITCHING_DEVICES)
-        answers = ask(self.engine, devices, "switchedobj", "state", "action")
-        for device, (target, *states) in zip(devices, answers, strict=True):
+        answers = ask(self.engine, devices, "switchedobj", "switchedterm", "state", "action")
+        plain = lines - self.prepared.marked_switches
+        for device, (target, end, *states) in zip(devices, answers, strict=True):
             line = "Line." + target.removeprefix("line.")
+            if line in plain:
+                self.prepared.device_ends.setdefault(line, set()).add(int(end) - 1)
             if line in lines:
                 self.prepared.marked_switches.add(line)
                 if device.startswith("SwtControl.") and any("open" in each for each in states):
@@ -182,11 +196,15 @@ class _Mender:
     def set_voltage_bases(self, own_commands: list[str]) -> None:
         self.do(["MakeBusList", "CalcVoltageBases", *own_commands])
         found, rated = self.engine.base_kv(), self._rated_kv()
-        fixes = {}
+        # With no bases of its own, a 13.2 kV feeder would get OpenDSS's 12.47 kV.
+        fixes, odd, most_ratio = {}, [], 1.25 if self._has_bases else 1.001
         for bus, kv in found.items():
             wanted = rated.get(bus, kv or 1.0)
-            if not 0.8 < kv / wanted < 1.25:
+            if not 1 / most_ratio < kv / wanted < most_ratio:
                 fixes[bus] = wanted
+            elif abs(kv / wanted - 1) > 0.04:
+                odd.append(bus)
+        self.note("The file's voltage base is kept, but is over 4% off the winding's rating", odd)
         self.do([f'SetkVBase bus="{bus}" kVLN={kv:.10g}' for bus, kv in fixes.items()])
         self.note("Missing or unfitting voltage bases follow the windings' ratings", list(fixes))
 

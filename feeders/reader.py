@@ -8,7 +8,7 @@ from typing import TypedDict
 import numpy as np
 
 from feeders.dss_extensions import DssExtensions, Wiring
-from feeders.engine import ask, numbers
+from feeders.engine import ask, is_yes, numbers
 from feeders.errors import InputError
 from feeders.network import (
     GROUND,
@@ -33,9 +33,10 @@ _MODELLED = (
 )
 # The voltage exponents of kW and kvar, by OpenDSS's load model.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
-_NOT_FINITE = re.compile(r"(^|[\[ ])(----|[+-]?(nan|inf))([, \]]|$)")
+_NOT_FINITE = re.compile(r"(^|[\[ ])[+-]?(nan|inf)([, \]]|$)")
 # What OpenDSS derives from a reactor's default 100 kvar at 12.47 kV, in three phases or in one.
 _UNRATED_REACTOR_AMPS = (100 / 12.47 / 3**0.5, 100 / 12.47)
+_DEFAULT_EMERGENCY_AMPS = 600
 _KM = {
     "km": 1,
     "m": 1e-3,
@@ -82,6 +83,14 @@ def read_network(
         generators=tuple(reader.generators()),
         regulators=regulators,
     )
+
+
+def _ratings(wiring: Wiring) -> tuple[float, float]:
+    """A file often gives one of the two, and leaves the other at OpenDSS's default."""
+    normal, emergency = wiring.normal_amps or math.inf, wiring.emergency_amps
+    if emergency in (0, _DEFAULT_EMERGENCY_AMPS):
+        emergency = max(emergency, wiring.normal_amps) or math.inf
+    return min(normal, emergency), emergency
 
 
 class _Reader:
@@ -159,6 +168,8 @@ class _Reader:
             is_default = np.isclose(wiring.normal_amps, _UNRATED_REACTOR_AMPS).any()
             if name.startswith("Reactor.") and is_default:
                 wiring = wiring._replace(normal_amps=0, emergency_amps=0)
+            normal_amps, emergency_amps = _ratings(wiring)
+            ends = prepared.device_ends.get(name, ())
             is_open = name in prepared.open_lines
             is_marked = name in prepared.marked_switches and bool(primary[placed["buses"][0]])
             length, unit = lengths.get(name, ("0", "km"))
@@ -166,13 +177,21 @@ class _Reader:
                 **placed,
                 kind=BranchKind.TRANSFORMER if name.startswith(_TRANSFORMERS) else BranchKind.LINE,
                 admittance_s=admittance,
-                normal_amps=wiring.normal_amps or math.inf,
-                emergency_amps=max(wiring.emergency_amps, wiring.normal_amps) or math.inf,
+                normal_amps=normal_amps,
+                emergency_amps=emergency_amps,
                 is_switch=is_open or is_marked or name in extra_switches,
                 normally_closed=not is_open,
                 length=float(length) * _KM.get(unit, 1.0),
                 has_unit=unit in _KM,
+                exposed_end=1 - min(ends) if len(ends) == 1 else None,
+                winding_scales=self._winding_scales(name) if name.startswith(_TRANSFORMERS) else (),
             )
+
+    def _winding_scales(self, name: str) -> tuple[float, ...]:
+        """A winding counts on its own only if it is smaller than winding 1; else its scale is 0."""
+        kvs, kvas = map(numbers, ask(self.engine, [name], "kvs", "kvas")[0])
+        others = zip(kvs[1:], kvas[1:], strict=True)
+        return 1.0, *(kv / kvs[0] * kvas[0] / kva if 0 < kva < kvas[0] else 0 for kv, kva in others)
 
     def sources(self) -> Iterator[Source]:
         for name, (kv, pu, angle) in self._each("Vsource", "basekv", "pu", "angle"):
@@ -251,10 +270,15 @@ class _Reader:
                 max_kvar=max(min_kvar, max_kvar, 0.0),
                 panel_kw=None,
             )
-        for name, (connection, kv, *figures) in self._each(
-            "PVSystem", "conn", "kv", "pmpp", "irradiance", "%pmpp", "kva", "kvarmax", "kvarmaxabs"
+        for name, (connection, kv, follows, *figures) in self._each(
+            "PVSystem",
+            *("conn", "kv", "varfollowinverter", "pmpp", "irradiance", "%pmpp", "kva", "kvarmax"),
+            *("kvarmaxabs", "%pminnovars", "%pminkvarmax", "%cutin"),
         ):
-            pmpp, irradiance, cap_pct, kva, giving, absorbing = map(float, figures)
+            pmpp, irradiance, cap_pct, kva, giving, absorbing, *floors, cut_in = map(float, figures)
+            is_off = is_yes(follows) and pmpp * irradiance < kva * cut_in / 100
+            if is_off or max(floors) > 0:  # its vars depend on its kW, which the model cannot say
+                giving = absorbing = 0.0
             yield Generator(
                 **self._connected(name, connection, kv),
                 max_kw=min(pmpp * irradiance, pmpp * cap_pct / 100, kva),

@@ -14,6 +14,7 @@ from pathlib import Path
 from feeders.dss_extensions import vocabulary
 from feeders.errors import InputError, suggestion
 from feeders.files import find_file, read_text
+from feeders.libraries import LibraryGuard
 
 MAX_NESTING = 50
 MAX_LINES = 2_000_000
@@ -30,6 +31,7 @@ _CIRCUIT_OPTIONS = frozenset(
     "zmag longlinecorrection".split()
 )
 _QUOTED = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\})"""
+_QUOTES = "\"'()[]{}"
 _ARGUMENT = re.compile(rf"(?:([^\s,=]+)\s*=\s*)?({_QUOTED}|[^\s,=]+)")
 _CODE = re.compile(rf"(?:{_QUOTED}|[^!/]|/(?!/))*")
 _ASSIGNMENT = re.compile(r"[^\s,=\"'(\[{~]\S*?\s*=")
@@ -37,7 +39,6 @@ _VERB = re.compile(r"(~|[^\s,]+)[\s,]*(.*)")
 _DATA_FILE = re.compile(
     rf"(\b(?:pqcsv|csv|sng|dbl)?file\s*=\s*)({_QUOTED}|[^\s,)\]}}\"']+)", re.IGNORECASE
 )
-_LIBRARY = re.compile(r"[\s,.~](userm\w*|shaftm\w*|dynadl\w*)\s*=", re.IGNORECASE)
 
 
 @dataclass
@@ -77,6 +78,7 @@ class _Gatherer:
         self.variables: dict[str, str] = {}
         self.folder = Path()
         self.lines_read = 0
+        self.guard = LibraryGuard()
         self.verbs, self.options = vocabulary()
 
     def include(self, path: Path, chain: tuple[Path, ...]) -> None:
@@ -97,7 +99,7 @@ class _Gatherer:
 
     def _take(self, line: str, origin: str, chain: tuple[Path, ...]) -> None:
         if _ASSIGNMENT.match(line):
-            self._keep(line, origin)
+            self._keep("", line, origin)
             return
         word, rest = _split(line)
         verb = _spelled_out(word, self.verbs)
@@ -124,16 +126,22 @@ class _Gatherer:
         elif verb in _DEFINING:
             if verb == "var":
                 self.variables |= {k.lower(): _unquoted(v) for k, v in _ARGUMENT.findall(rest)}
-            self._keep(f"{verb.capitalize()} {rest}", origin)
+            self._keep(verb, rest, origin)
         elif verb != "calcvoltagebases":  # the reader runs it, once the circuit is whole
             self.skipped.add(verb)
 
-    def _keep(self, command: str, origin: str) -> None:
-        if library := _LIBRARY.search(" " + command):
-            raise InputError("models in external libraries are not run", field=library[1])
+    def _keep(self, verb: str, arguments: str, origin: str) -> None:
+        self.guard.check(verb, self._plain(arguments))
+        command = f"{verb.capitalize()} {arguments}".strip()
         if "file" in command.lower():
             command = _DATA_FILE.sub(self._anchored, command)
         self.script.add(command, origin)
+
+    def _plain(self, arguments: str) -> list[tuple[str, str]]:
+        text = arguments.lower()
+        if "@" in text:
+            text = re.sub(r"@\w+", lambda m: self.variables.get(m[0], m[0]).lower(), text)
+        return [(key.strip(_QUOTES), _unquoted(value)) for key, value in _ARGUMENT.findall(text)]
 
     def _anchored(self, mention: re.Match[str]) -> str:
         path = self._file(mention[2])
@@ -143,12 +151,17 @@ class _Gatherer:
     def _set(self, arguments: str, origin: str) -> None:
         for key, value in _ARGUMENT.findall(arguments):
             option = _spelled_out(key, self.options) if key else None
-            if option in _CIRCUIT_OPTIONS:
+            if option is None and (hint := suggestion(key, _CIRCUIT_OPTIONS)):
+                raise InputError(f"{key} is not an OpenDSS option{hint}")
+            if option == "year" and value != "0":
+                raise InputError("load growth is not modelled; scale the loads with LoadMult")
+            if option in _CIRCUIT_OPTIONS and not _is_for_another_study(option, value.lower()):
+                self.guard.check("set", self._plain(value))
                 self.script.add(f"Set {option}={value}", origin)
             elif option == "datapath":
                 self.folder = find_file(_unquoted(value), self.folder) or self.folder
-            elif option == "mode" and not value.lower().startswith("s"):
-                self.skipped.add(f"mode={value.lower()}")
+            elif key and not (option == "mode" and value.lower().startswith("s")):
+                self.skipped.add(f"{key}={value}".lower())
 
     def _file(self, argument: str, default_suffix: str = "") -> Path:
         first = _ARGUMENT.search(argument)
@@ -177,6 +190,15 @@ class _Gatherer:
             return  # a heading
         if math.isfinite(x + y):
             self.script.coordinates[fields[0].lower()] = (x, y)
+
+
+def _is_for_another_study(option: str, value: str) -> bool:
+    """What a daily or harmonic study left behind would spoil a snapshot."""
+    return (
+        (option == "controlmode" and not value.startswith(("s", "o")))
+        or (option == "loadmodel" and not value.startswith("p"))
+        or (option == "frequency" and value.partition(".")[0] not in ("50", "60"))
+    )
 
 
 def _code_lines(text: str) -> Iterator[tuple[int, str]]:

@@ -142,8 +142,10 @@ def distances(network: Network, forest: Reach) -> tuple[Floats, str]:
     along = np.full(len(network.nodes), np.nan)
     for node in forest.order:
         index, start = forest.feeding_branch[node], forest.feeding_node[node]
-        is_line = index >= 0 and not network.branches[index].is_switch
-        along[node] = (along[start] if index >= 0 else 0) + is_line * network.branches[index].length
+        along[node] = 0
+        if index >= 0:
+            branch = network.branches[index]
+            along[node] = along[start] + (0 if branch.is_switch else branch.length)
     by_bus = np.full(len(network.buses), np.nan)
     np.fmin.at(by_bus, network.node_bus, along)
     lines = [each for each in network.branches if not each.is_switch]

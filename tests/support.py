@@ -47,7 +47,7 @@ def two_legs_text(tie=OPEN_TIE, more=""):
 
 def two_legs(folder, tie=OPEN_TIE, more=""):
     path = folder / "Master.dss"
-    path.write_text(two_legs_text(tie, more))
+    path.write_text(two_legs_text(tie, more), encoding="utf-8")
     return path
 
 

@@ -102,6 +102,28 @@ def test_an_overload(check):
     assert found.value == pytest.approx(53, abs=1)
 
 
+def test_an_emergency_rating_that_stands_alone(check):
+    feeder = {"more": "Edit Line.lb2 emergamps=40"}
+    assert only(check({"switches": RESTORING}, feeder=feeder), "loading").limit == 40
+
+
+def test_an_overloaded_tertiary(check):
+    feeder = {
+        "more": "New Transformer.t windings=3 buses=[b4 two three] kvs=[12.47 4.16 4.16] "
+        "kvas=[5000 5000 300]\nNew Load.three bus1=three kv=4.16 kw=600 pf=1"
+    }
+    result = check({"switches": RESTORING}, feeder=feeder, limits={"allow_intact_loadings": False})
+    found = only(result, "loading")
+    assert found.value / found.limit == pytest.approx(600 / 450, rel=0.03)
+
+
+def test_moving_a_fixed_control(check):
+    feeder = {"more": "New Capacitor.c bus1=b4 kv=12.47 kvar=300"}
+    step = {"switches": RESTORING, "capacitors": {"c": "off"}}
+    assert check(step, feeder=feeder).holds
+    only(check(step, feeder=feeder, controls={"capacitors": "fixed"}), "fixed-control")
+
+
 def test_normal_ratings_count_only_on_request(check):
     feeder = {"more": "Edit Line.lb2 normamps=40 emergamps=60"}
     assert check({"switches": RESTORING}, feeder=feeder).holds

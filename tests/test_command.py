@@ -64,6 +64,13 @@ def test_a_plan_that_fails_exits_1(cosim_says, tmp_path):
         assert cosim_says("validate", options[0], plan, *options[1:])[0] == expected
 
 
+def test_validate_never_replaces_its_input(cosim_says, tmp_path):
+    master, out = two_legs(tmp_path), tmp_path / "out"
+    run(master, faults=["la1"]).save(out)
+    code, text = cosim_says("validate", master, out / "switching.csv", "--out", out)
+    assert code == 2 and "could replace it" in text
+
+
 def test_compare(cosim_says, tmp_path):
     master = two_legs(tmp_path)
     code, text = cosim_says("compare", master, "--fault", "la1", "--controller", "central")

@@ -96,6 +96,40 @@ def test_a_folder_from_windows(tmp_path, encoding, engine_name):
     assert Path.cwd() == working
 
 
+@pytest.mark.parametrize("kv", ["11", "13.2"])
+def test_missing_voltage_bases_follow_the_source(tmp_path, kv):
+    text = two_legs_text().replace("12.47", kv).replace("kv=7.2", f"kv={float(kv) / 3**0.5}")
+    (tmp_path / "with.dss").write_text(text)
+    (tmp_path / "without.dss").write_text(text.replace("Set voltagebases", "! "))
+    given, missing = (cosim.inspect(tmp_path / name) for name in ("with.dss", "without.dss"))
+    assert missing.v_max_pu == pytest.approx(given.v_max_pu) == pytest.approx(1.02, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "Set mode=harmonics frequency=300",
+        "Set loadmodel=admittance",
+        "New PVSystem.p bus1=b4 kv=12.47 kva=500 pmpp=500 irradiance=0.1 varfollowinverter=yes",
+        "New Line.süd bus1=b4 bus2=mühle linecode=wire\nNew Loadshape.d npts=1 mult=(file=é.csv)",
+    ],
+)
+def test_what_changes_nothing(tmp_path, more, engine_name):
+    (tmp_path / "é.csv").write_text("1\n")
+    assert_as_clean(restore(two_legs(tmp_path, more=more), engine=engine_name))
+
+
+def test_a_line_with_a_fuse_at_one_end_is_not_fed_from_the_other(tmp_path):
+    master = two_legs(tmp_path, more="New Fuse.f monitoredobj=Line.la2 monitoredterm=1")
+    result = cosim.run(master, faults=["la2"])
+    assert result.holds and result.served_kw == pytest.approx(1050, abs=0.1)
+
+
+def test_a_feeder_of_one_bus(tmp_path):
+    (tmp_path / "one.dss").write_text("New Circuit.c basekv=12.47\nNew Load.l bus1=sourcebus kw=9")
+    assert cosim.run(tmp_path / "one.dss").served_kw == pytest.approx(9, abs=0.1)
+
+
 def test_a_50_hz_feeder(tmp_path, engine_name):
     master = tmp_path / "fifty.dss"
     master.write_text(two_legs_text().replace("pu=1.02", "pu=1.02 frequency=50"))
@@ -127,6 +161,15 @@ def test_a_file_runs_no_shell_command(tmp_path, verb, engine_name, monkeypatch):
         ("New Load.b4 bus1=b2 kv=12.47 kw=1", ["line 19", "b4"]),
         ("Edit Load.b4 kw=1e6 vminpu=0 vlowpu=0", ["does not solve", "Load.b4"]),
         ("New Isource.i bus1=b4 amps=1", ["Isource.i", "cannot be modelled"]),
+        ("New Generator.g bus1=b4 usermodel=gone.so", ["line 19", "external libraries"]),
+        ("New Generator.g bus1=b4\n~ U=gone.so", ["line 20", "external libraries"]),
+        ("New Generator.g bus1=b4\nGenerator.g.sha=gone.so", ["external libraries"]),
+        ("New Generator.g bus1=b4 d=1 gone.so", ["name the property"]),
+        ("var @g=Storage.s\nNew @g bus1=b4 dyna=gone.so", ["external libraries"]),
+        ("New Line.sw.x bus1=b4 bus2=q", ["Line.sw.x", "rename it"]),
+        ("New Line.x bus1=b4 bus2=q.4.5.6 linecode=wire", ["q.4", "neutrals"]),
+        ("Set laodmult=2", ["line 19", "did you mean loadmult?"]),
+        ("Set %growth=5 year=10", ["line 19", "growth"]),
         ("Open Line.swa2 1 2", ["Line.swa2", "some phases"]),
         (
             "New Transformer.t1 buses=[b1 low] kvs=[12.47 0.48]\n"
@@ -172,6 +215,8 @@ def test_limits_are_refused_at_once(tmp_path, monkeypatch):
         cosim.inspect(tmp_path / "huge.dss")
     with pytest.raises(cosim.InputError, match="200"):
         cosim.run("ieee123", supply_kw=[100] * 201)
+    with pytest.raises(cosim.InputError, match="use fewer steps"):
+        cosim.run(two_legs(tmp_path), supply_kw=[100] * 200)
     monkeypatch.setattr("feeders.preparation.MAX_BUSES", 5)
     with pytest.raises(cosim.InputError, match="more buses than the limit"):
         cosim.inspect(two_legs(tmp_path))

@@ -49,6 +49,9 @@ def test_an_interrupted_sweep_resumes(tmp_path):
         cosim.sweep(master, out=out, jobs=1, progress=interrupt)
     assert figures(cosim.sweep(master, out=out, jobs=1, progress=seen.append)) == EXPECTED
     assert seen == [f"{n} of 5 cases done" for n in (2, 3, 4, 5)]
+    cosim.run(master).save(out)
+    cosim.sweep(master, faults=["la1"], out=out)
+    assert (out / "sweep.csv").read_text().count("\n") == 1 + len(EXPECTED)
     with pytest.raises(cosim.InputError, match="other options"):
         cosim.sweep(master, out=out, supply_kw=[500])
 

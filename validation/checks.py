@@ -29,6 +29,7 @@ class Rule(StrEnum):
     SUPPLY = "supply"
     GENERATOR = "generator"
     LOAD = "load"
+    FIXED_CONTROL = "fixed-control"
     ISOLATION_FIRST = "isolation-first"
     OPERATIONS = "operations"
     STAYS_RESTORED = "stays-restored"
@@ -175,6 +176,20 @@ def _in_model_band(load: Load, legs_pu: list[float]) -> bool:
     return load.model_band_pu[0] <= min(legs_pu) and max(legs_pu) <= load.model_band_pu[1]
 
 
+def fixed_controls_stay(step: ReplayedStep) -> Iterator[Finding]:
+    controls, intact = step.case.scenario.controls, step.case.circuit.intact
+    what = "is moved, but the scenario holds it fixed"
+    for name, tap in step.setting.taps.items():
+        if controls.taps == "fixed" and tap != intact.taps[name]:
+            yield Finding(Rule.FIXED_CONTROL, name, what, tap, intact.taps[name])
+    for bank in step.case.network.capacitors:
+        was_on = intact.capacitors_on.get(bank.name, True)
+        is_on = step.setting.capacitors_on.get(bank.name, was_on)
+        is_live = max(step.state.leg_voltages_pu(bank)) > LIVE_ABOVE_PU
+        if controls.capacitors == "fixed" and is_live and is_on != was_on:
+            yield Finding(Rule.FIXED_CONTROL, bank.name, what, int(is_on), int(was_on))
+
+
 def switching_follows_the_rules(step: ReplayedStep) -> Iterator[Finding]:
     still_closed = sorted(n for n in step.case.isolating_switches if step.state.closed[n])
     for operation in step.operations:
@@ -204,6 +219,7 @@ CHECKS: tuple[Check, ...] = (
     supply_is_within_limits,
     generators_are_within_limits,
     loads_draw_their_share,
+    fixed_controls_stay,
     switching_follows_the_rules,
     restored_loads_stay,
 )

@@ -89,7 +89,7 @@ class ReplayedStep:
     @cached_property
     def predicted_loadings_pct(self) -> Floats:
         given = (self.setting.prediction or Prediction()).loadings_pct
-        return _by_name(given, tuple(self.case.network.branch_index))
+        return _by_name(given, tuple(self.case.network.branch_index), short=True)
 
     @cached_property
     def max_voltage_error_pu(self) -> float | None:
@@ -99,6 +99,9 @@ class ReplayedStep:
         return float(errors.max()) if errors.size else None
 
 
-def _by_name(given: dict[str, float], names: tuple[str, ...]) -> Floats:
+def _by_name(given: dict[str, float], names: tuple[str, ...], short: bool = False) -> Floats:
+    """`short` names may lack their class."""
     lowered = {name.lower(): value for name, value in given.items()}
-    return np.array([lowered.get(name.lower(), np.nan) for name in names])
+    keys = [name.lower() for name in names]
+    keys = [key.partition(".")[2] if short and key not in lowered else key for key in keys]
+    return np.array([lowered.get(key, np.nan) for key in keys])

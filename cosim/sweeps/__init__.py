@@ -73,5 +73,5 @@ def sweep(
             ledger.enter(row_of(case, job.fault, outcome), outcome)
             show(f"{count} of {len(wanted)} cases done")
     rows = sorted((ledger.rows[fault] for fault in wanted), key=Row.rank)
-    ledger.finish(rows, case)
+    ledger.finish(case)
     return DataFrame([row.model_dump() for row in rows], columns=list(Row.model_fields))

@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -57,10 +56,11 @@ class Ledger:
         saved = _SweepFile(fingerprint=self._fingerprint, cases=cases)
         self._folder.write({"sweep.json": saved.model_dump_json(indent=1) + "\n"})
 
-    def finish(self, rows: Sequence[Row], case: Case) -> None:
+    def finish(self, case: Case) -> None:
+        """The table and the map have every case in the folder, from earlier commands too."""
         if self._folder is None:
             return
-        cells = [row.model_dump() for row in rows]
+        cells = [row.model_dump() for row in sorted(self.rows.values(), key=Row.rank)]
         page = render_sweep(recording.layout(case, {}), cells, case.scenario.name)
         table = as_csv(Row.model_fields, (tuple(each.values()) for each in cells))
         self._folder.write({"sweep.csv": table, "sweep.html": page})
