@@ -54,6 +54,10 @@ class PlanStep(Schema):
         "no closed path joins to a source.",
     )
     minutes: float | None = Field(default=None, gt=0, description="A transmission step's length.")
+    crews: dict[str, list[str]] | None = Field(
+        default=None,
+        description="In a storm, the damages that each crew is to repair next, in order.",
+    )
     prediction: Prediction | None = None
 
 

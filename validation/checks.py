@@ -35,6 +35,7 @@ class Rule(StrEnum):
     FREQUENCY = "frequency"
     RESERVE = "reserve"
     STEP_TIME = "step-time"
+    REPAIR = "repair"
 
 
 @dataclass(frozen=True)
