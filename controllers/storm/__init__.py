@@ -1,0 +1,1 @@
+"""Real-time restoration with repair crews, after Fu, Núñez and De Schutter."""

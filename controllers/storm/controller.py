@@ -1,0 +1,83 @@
+"""What the storm controllers share: one decision for each step, corrected until it holds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from controllers.base import Context, Effort, Proposal
+from controllers.corrections import corrected
+from controllers.pickup import Formulation
+from controllers.storm.model import Island, StormModel
+from controllers.storm.window import Routes
+from feeders.arrays import Floats
+from feeders.plan import Plan, Setting
+from feeders.state import AcState
+from feeders.storm.feeder import StormFeeder
+from feeders.storm.situation import Situation
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    routes: Routes
+    islands: list[Island]  # of the present step
+    window_cost: float | None = None  # on the uncorrected model
+    is_complete: bool = True  # False if a limit cut the search short
+
+
+class StormController(ABC):
+    """`observe` comes first at each step; then `propose` and `correct`, as for any controller."""
+
+    def __init__(self, feeder: StormFeeder, context: Context) -> None:
+        self.feeder, self.context, self.effort = feeder, context, Effort()
+        self._model: StormModel | None = None
+        self._applied: tuple[StormModel, int, list[Island]] | None = None
+        self._solved: tuple[Formulation, Floats, bool] | None = None
+        self._window_costs: list[float | None] = []
+
+    @abstractmethod
+    def adopt(self, model: StormModel) -> None:
+        """Take a new model, at the start and after each new damage."""
+
+    @abstractmethod
+    def decide(self, situation: Situation) -> Decision: ...
+
+    @abstractmethod
+    def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
+        """The solution for the present step, and whether it converged."""
+
+    def details(self) -> dict[str, Any]:
+        return {"window_costs": [None if c is None else round(c, 4) for c in self._window_costs]}
+
+    def observe(self, situation: Situation) -> None:
+        if self._model is None or self._model.lines != situation.lines:
+            self._model = StormModel(self.feeder, situation.lines)
+            self.adopt(self._model)
+        self._situation, self.decision = situation, self.decide(situation)
+        self._window_costs.append(self.decision.window_cost)
+        applied = self._model, self.feeder.level(situation.step), self.decision.islands
+        # A correction holds only near the network that it was measured on.
+        if applied != self._applied:
+            self._applied, self._solved = applied, None
+            self._corrections = self._model.uncorrected()
+
+    def propose(self) -> Proposal:
+        assert self._applied is not None
+        (model, level, islands), situation = self._applied, self._situation
+        if self._solved is None:
+            formulation = model.dispatch(level, self._corrections, cushioned=True)
+            self._solved = formulation, *self.dispatch(formulation, islands)
+        formulation, x, converged = self._solved
+        unrepaired = [*situation.under_repair, *(job.line for job in situation.jobs)]
+        routes = {
+            crew: [situation.jobs[job].name for job in route]
+            for crew, route in zip(situation.crews, self.decision.routes, strict=True)
+        }
+        step = model.plan_step(formulation, x, unrepaired).model_copy(update={"crews": routes})
+        cost = formulation.program.cost_of(x) * model.cost_unit
+        return Proposal(Plan(steps=[step]), cost, converged, minimises=True)
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        assert self._model is not None
+        model, self._solved = self._model, None
+        self._corrections = corrected(model.case, model.grid, self._corrections, settings, states)

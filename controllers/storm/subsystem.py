@@ -1,0 +1,151 @@
+"""A subsystem agent: (5) to (10) of Fu and others.
+
+With γ_b = 2 γ_c, the two squares of (6) are one square about the mean of both sides' last values.
+An agent sends x + λ / γ_b in place of x. Both sides' multipliers cancel in that mean, so (8a) is
+unchanged, and a message that is lost cannot make them drift apart.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.areas import Area
+from controllers.program import Role, Variables
+from controllers.subproblem import Condensed, LocallyInfeasibleError, undefined
+from feeders.arrays import Floats, Ints
+
+import os
+K = eval("dict(%s)" % os.environ.get("K", ""))
+
+# Aitken's step assumes a geometric series. Nearer 1 than this, its denominator is all but zero.
+_STEEPEST_RATIO = K.get("q", 0.8)
+_ON_FROM = 0.9  # a bank that is only partly wanted may be too much for an island
+
+
+class Border(NamedTuple):
+    """The interconnecting variables, neighbour after neighbour, among an area's own."""
+
+    variables: Ints
+    sizes: dict[int, int]
+
+
+def border(area: Area) -> Border:
+    is_free = area.program.variables.role != Role.TOPOLOGY
+    shared = {other: each[is_free[each]] for other, each in area.shared_with.items()}
+    sizes = {other: len(each) for other, each in shared.items() if len(each)}
+    return Border(np.concatenate([[], *shared.values()]).astype(int), sizes)
+
+
+def _stiffness(variables: Variables) -> Floats:
+    """Of each variable against γ_b. An agent's own decisions are only lightly held."""
+    role, span = variables.role, np.clip(variables.upper - variables.lower, 1, 1e3)
+    size = np.maximum(variables.size, 1e-3)
+    return np.select(
+        [role == Role.VOLTAGE, role == Role.SHARE, role == Role.SETTING],
+        [K.get("ku", 1.0), K.get("kl", 0.01) * size, np.where(span > 1, K.get("kt", 1e-5), K.get("kc", 0.1) * size)],
+        1.0,
+    )
+
+
+class Subsystem:
+    """It sees its own area and its inbox, and nothing else."""
+
+    def __init__(self, penalty: float, aitken: bool) -> None:
+        self.penalty, self.aitken = penalty, aitken
+        self._problems: dict[Hashable, tuple[Area, Condensed]] = {}
+
+    def settle(self, area: Area, zones: Ints) -> None:
+        """Start cold, in an area with new variables. `zones` has each variable's."""
+        self._problems.clear()
+        variables, shared = area.program.variables, border(area).variables
+        self._zones, self._tracked = zones, np.union1d(undefined(area.program), shared)
+        self._border = np.searchsorted(self._tracked, shared)
+        tracked = variables.take(self._tracked)
+        stiffness = self.penalty * _stiffness(tracked)
+        self._gamma = stiffness[self._border]
+        self._ties = np.bincount(self._border, self._gamma, len(tracked))
+        self._own = np.where(self._ties > 0, 0, stiffness * np.where(tracked.role == Role.POWER, K.get("kg", 0.1), 1))
+        self._weights = self._ties + self._own
+        self._x = tracked.start.copy()
+        self._mean = self._x[self._border]
+        self._multipliers = np.zeros(len(shared))  # λ / γ_b
+
+    def learn(self, key: Hashable, area: Area) -> None:
+        """The same variables, with other profiles or corrections."""
+        earlier = next((each for _, each in reversed(self._problems.values())), None)
+        self._problems[key] = area, Condensed(area.program, self._tracked, self._weights, earlier)
+
+    def begin(self, key: Hashable, topology: Floats, cushion: float) -> None:
+        """Steps 2 and 3: take a chromosome's integers, and start from the last solution."""
+        self._area, self._problem = self._problems[key]
+        self._variables = variables = self._area.program.variables.take(self._tracked)
+        self._lower, self._upper = variables.lower.copy(), variables.upper.copy()
+        self._fix(variables.role == Role.TOPOLOGY, topology)
+        self._problem.cushion(cushion)
+
+    def _fix(self, which: np.ndarray, values: Floats) -> None:
+        self._lower[which] = self._upper[which] = values
+        self._problem.restrict(self._lower, self._upper)
+        self._history: list[Floats] = []
+        self._change_at_jump = np.inf
+
+    def round_capacitors(self) -> None:
+        variables = self._variables
+        banks = (variables.role == Role.SETTING) & (variables.lower == 0) & (variables.upper == 1)
+        self._fix(banks, 1.0 * (self._x[banks] >= _ON_FROM))
+
+    def round_taps(self) -> None:
+        settings = self._variables.role == Role.SETTING
+        self._fix(settings, np.round(self._x[settings]))
+        self._problem.cushion(0)
+
+    def solve(self, exact: bool) -> Floats:
+        """(7)."""
+        pull = self._gamma * (self._mean - self._multipliers)
+        target = (np.bincount(self._border, pull, len(self._x)) + self._own * self._x) / self._weights
+        self._before = self._x
+        try:
+            self._x, self._is_feasible = self._problem.solve(target, exact), True
+        except LocallyInfeasibleError:
+            self._is_feasible = False
+        self._offer: Floats = self._x[self._border] + self._multipliers
+        return self._offer
+
+    def update(self, inbox: Floats, measured: bool) -> Floats | None:
+        """(8a), and every second time (8c). Returns the squares of (9) and of the movement."""
+        before, self._mean = self._mean, (self._offer + inbox) / 2
+        multipliers = self._offer - self._mean
+        apart, self._multipliers = multipliers - self._multipliers, multipliers
+        if self.aitken:
+            self._accelerate(float(apart @ apart))
+        if not self._is_feasible:
+            return np.full(2, np.nan)
+        if not measured:
+            return None
+        moved = np.concatenate([self._gamma * (self._mean - before), self._own * (self._x - self._before)])
+        return np.array([2 * apart @ apart, moved @ moved])
+
+    def _accelerate(self, change: float) -> None:
+        self._history.append(self._multipliers)
+        if len(self._history) < 3:
+            return
+        if change < self._change_at_jump:
+            self._multipliers, self._change_at_jump = aitken(*self._history), change
+        self._history = [self._multipliers]
+
+    def served(self, zones: int) -> Floats:
+        """The worth of the load that it serves in each zone."""
+        worth = -self._area.program.variables.cost * self._problem.values()
+        return np.bincount(self._zones, worth, zones).astype(float)
+
+    def decisions(self) -> tuple[Ints, Floats]:
+        owned = self._area.owned
+        return self._area.ids[owned], self._problem.values()[owned]
+
+
+def aitken(first: Floats, second: Floats, third: Floats) -> Floats:
+    """(8c), for each multiplier whose steps shrink; the others keep the plain step."""
+    early, late = second - first, third - second
+    shrinks = np.abs(late) < _STEEPEST_RATIO * np.abs(early)
+    return third - np.divide(late**2, late - early, out=np.zeros_like(late), where=shrinks)
