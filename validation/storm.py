@@ -134,7 +134,10 @@ def formers_are_within_rating(step: StormStep) -> Iterator[Finding]:
             ):
                 limit = float(min(max(value, low / former.phases), high / former.phases))
                 if abs(value - limit) > POWER_TOLERANCE_KW:
-                    what, phase = "forms its island beyond its rating", int(network.node_phase[node])
+                    what, phase = (
+                        "forms its island beyond its rating",
+                        int(network.node_phase[node]),
+                    )
                     yield Finding(Rule.GENERATOR, unit.name, what, value, limit, name, phase)
                     break
         if (total := float(given.real.sum())) < -POWER_TOLERANCE_KW:

@@ -88,7 +88,9 @@ class Bilevel(StormController):
         """The present step's switches, searched alone, because no route can change its lines."""
         out = situation.under_repair | {job.line: math.inf for job in situation.jobs}
         none = np.zeros((len(situation.crews), 0))
-        present = replace(situation, jobs=(), under_repair=out, reach_min=none, between_min=none[:0])
+        present = replace(
+            situation, jobs=(), under_repair=out, reach_min=none, between_min=none[:0]
+        )
         window = Window(self.prices, present, 1)
         idle: Routes = [[] for _ in situation.crews]
         seeds = Chromosomes.of(idle, allowed[None]), Chromosomes.of(idle, self.all_allowed(1))

@@ -34,6 +34,7 @@ class StormController(ABC):
         self._applied: tuple[StormModel, int, list[Island]] | None = None
         self._solved: tuple[Formulation, Floats, bool] | None = None
         self._window_costs: list[float | None] = []
+        self.is_complete = True  # until a limit cuts a search short
 
     @abstractmethod
     def adopt(self, model: StormModel) -> None:
@@ -55,6 +56,7 @@ class StormController(ABC):
             self.adopt(self._model)
         self._situation, self.decision = situation, self.decide(situation)
         self._window_costs.append(self.decision.window_cost)
+        self.is_complete &= self.decision.is_complete
         applied = self._model, self.feeder.level(situation.step), self.decision.islands
         # A correction holds only near the network that it was measured on.
         if applied != self._applied:

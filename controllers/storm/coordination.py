@@ -16,11 +16,12 @@ from controllers.program import Program, Role
 from controllers.storm.genetic import SearchSettings
 from controllers.storm.model import Island, StormModel
 from controllers.storm.partition import partition
-from controllers.storm.subsystem import K, Subsystem, border
+from controllers.storm.subsystem import Subsystem, border
 from feeders.arrays import Floats
 from feeders.errors import NoPlanError
 
 _MEASURE_EVERY = 4
+_MISMATCH = 0.02  # in pu, for each unit of tolerance: (9) at γ_b = 10, made ten times stricter
 _APPLIED = "applied"
 _MOST_LOADS_WANTED = 60  # in one subsystem; a local solve grows with the square of its loads
 
@@ -28,7 +29,7 @@ _MOST_LOADS_WANTED = 60  # in one subsystem; a local solve grows with the square
 class DmpcSettings(SearchSettings):
     aitken: bool = True
     subsystems: Annotated[int, Field(ge=1)] | None = None
-    penalty: Annotated[float, Field(gt=0)] = 5.0  # γ_b
+    penalty: Annotated[float, Field(gt=0)] = 10.0  # γ_b
     tolerance: Annotated[float, Field(gt=0)] = 0.01
     max_iterations: Annotated[int, Field(ge=1)] = 2000  # for one dispatch
 
@@ -135,7 +136,7 @@ class Coordination:
             return self.driver.iterate(
                 sweep,
                 phase,
-                (tolerance * K.get("tp", 0.02), tolerance),
+                (tolerance * _MISMATCH, tolerance),
                 settings.max_iterations,
                 measure_every=_MEASURE_EVERY,
             )

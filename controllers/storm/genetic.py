@@ -7,18 +7,18 @@ from numpy.random import Generator
 from pydantic import Field
 
 from controllers.base import Context
-from controllers.storm.window import Chromosomes, Window
+from controllers.storm.window import Chromosomes, Window, crew_at
 from feeders.arrays import Bools, Floats, Ints
 from feeders.schema import Schema
 
 FLIP = SWAP = SLIDE = 0.3
 CREW_CROSSOVER = CREW_MUTATION = 0.3
 SWITCH_CROSSOVER = SWITCH_MUTATION = 0.1
-HAND_OVER = 0.3  # ours
+HAND_OVER, EXCHANGE = 0.3, 0.2  # ours
 
 _PRICE_EVERY = 10  # generations
 _MOST_PRICED_AT_ONCE = 6
-_NEGLIGIBLE = 1e-3  # of the fitness
+_NEGLIGIBLE = 3e-4  # of the fitness
 
 
 class SearchSettings(Schema):
@@ -34,6 +34,7 @@ def search(
     size = settings.parents * settings.offspring
     population = Chromosomes.joined(seeds, _strangers(seeds, max(size + 1 - len(seeds), 0), rng))
     best = seeds.take([0])
+    bred: set[bytes] = set()
     for generation in range(1, settings.generations + 1):
         context.progress(f"generation {generation}")
         is_last = generation == settings.generations or context.seconds_left <= 0
@@ -44,9 +45,9 @@ def search(
                 break
             population = Chromosomes.joined(best, population)
             fitness = window.fitness(population)
-        parents = population.take(_tournament(fitness, settings.parents, rng))
-        leader = population.take([int(fitness.argmin())])
-        population = Chromosomes.joined(leader, offspring(parents, settings.offspring, rng))
+        parents = population.take(_tournament(population, fitness, settings.parents, bred, rng))
+        children = offspring(parents, settings.offspring, rng)
+        population = Chromosomes.joined(parents.take([0]), children)
     return best
 
 
@@ -78,10 +79,21 @@ def _strangers(seeds: Chromosomes, count: int, rng: Generator) -> Chromosomes:
     )
 
 
-def _tournament(fitness: Floats, count: int, rng: Generator) -> list[int]:
-    """The winners of `count` random groups."""
-    groups = np.array_split(rng.permutation(len(fitness)), count)
-    return [int(group[fitness[group].argmin()]) for group in groups]
+def _tournament(
+    population: Chromosomes, fitness: Floats, count: int, bred: set[bytes], rng: Generator
+) -> list[int]:
+    """The leader, and the winners of random groups.
+
+    Routes that have had offspring win no group, or all parents would soon be the leader's clones.
+    """
+    routes = np.hstack([population.damages, population.cuts])
+    winners = [int(fitness.argmin())]
+    bred.add(routes[winners[0]].tobytes())
+    for group in np.array_split(rng.permutation(len(fitness)), count)[1:]:
+        ranked = group[np.argsort(fitness[group], kind="stable")].tolist()
+        winners.append(next((r for r in ranked if routes[r].tobytes() not in bred), ranked[0]))
+        bred.add(routes[winners[-1]].tobytes())
+    return winners
 
 
 def offspring(parents: Chromosomes, each: int, rng: Generator) -> Chromosomes:
@@ -107,6 +119,9 @@ def offspring(parents: Chromosomes, each: int, rng: Generator) -> Chromosomes:
         mutated = chance(CREW_MUTATION) & _one_of(cuts.shape, rng)
         cuts = np.sort(np.clip(cuts + mutated * rng.choice([-1, 1], (size, 1)), 0, jobs), axis=1)
         damages, cuts = hand_over(damages, cuts, *two_places(HAND_OVER), chance(0.5))
+        one, other = rng.integers(0, cuts.shape[1] + 1, (2, size, 1))
+        other = np.where(chance(EXCHANGE), other, one)
+        damages, cuts = exchange(damages, cuts, one, other, chance(0.5))
     if allowed.size:
         flat, theirs = allowed.reshape(size, -1), mates.allowed.reshape(size, -1)
         flat = np.where(chance(SWITCH_CROSSOVER) & _tails(flat.shape, rng), theirs, flat)
@@ -151,3 +166,17 @@ def hand_over(
     without = cuts - (cuts > start)
     moved = without + ((without > end) | (joins_earlier & (without == end)))
     return slide(damages, start, end), np.where(start == end, cuts, moved)
+
+
+def exchange(
+    damages: Ints, cuts: Ints, one: Ints, other: Ints, keeps_first: Bools
+) -> tuple[Ints, Ints]:
+    """Two crews trade their routes, or all of them but the first damage."""
+    crew = crew_at(damages, cuts)
+    starts = np.take_along_axis(np.pad(cuts, ((0, 0), (1, 0))), crew, axis=1)
+    turn = np.arange(damages.shape[1]) - starts
+    is_traded = ((crew == one) | (crew == other)) & (turn >= keeps_first)
+    crew = np.where(is_traded, one + other - crew, crew)
+    order = np.argsort(crew * damages.shape[1] + turn, axis=1)
+    ends = (crew[:, :, None] <= np.arange(cuts.shape[1])).sum(axis=1)
+    return np.take_along_axis(damages, order, axis=1), ends

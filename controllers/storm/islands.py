@@ -6,6 +6,7 @@ grid has not arrived. So every chromosome stands for a radial network, phase by 
 """
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from controllers.storm.model import Island, StormModel
@@ -63,13 +64,11 @@ class Decoder:
             if model.is_operable[arc.switch]
         ]
         self._feeds = sorted(feeds, key=rank)
-        self._blocks: dict[bytes, _Blocks] = {}
+        self._blocks = lru_cache(maxsize=256)(self._join)
 
     def islands(self, repaired: bytes, allowed: bytes) -> list[Island]:
         """One byte for each of the model's damaged lines, and one for each gene."""
-        blocks = self._blocks.get(repaired) or self._blocks.setdefault(
-            repaired, self._join(repaired)
-        )
+        blocks = self._blocks(repaired)
         block = blocks.of_zone
         root = {block[zone]: zone for zone in self.model.source_zones}
         switches: dict[int, list[int]] = {zone: [] for zone in root.values()}
@@ -95,7 +94,7 @@ class Decoder:
             zones[source] += blocks.zones[fed]
             switches[source] += blocks.lines.get(fed, ())
         return [
-            Island(frozenset(zones[source]), frozenset(switches[source]))
+            Island(tuple(sorted(zones[source])), tuple(sorted(switches[source])))
             for source in zones
             if switches[source] or source not in self.model.former_of_zone
         ]

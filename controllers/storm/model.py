@@ -1,7 +1,8 @@
 """(3a) to (3l) of Fu and others, on the shared three-phase model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,12 +26,11 @@ _FORMING_MARGIN = 0.003
 _ROUNDING_CUSHION_PU = 0.007  # half a tap of two regulators in a row
 
 
-@dataclass(frozen=True)
-class Island:
+class Island(NamedTuple):
     """The zones that one source feeds, and the switches that join them. The grid has one too."""
 
-    zones: frozenset[int]
-    switches: frozenset[int]  # positions in `Wiring.switch_names`
+    zones: tuple[int, ...]
+    switches: tuple[int, ...]  # positions in `Wiring.switch_names`
 
 
 class StormModel:
@@ -120,7 +120,9 @@ class StormModel:
         for normal in directions(INVERTER_SIDES) * np.exp(1j * np.pi / INVERTER_SIDES):
             builder.rows(bus, [(normal.real, p), (normal.imag, q)], -reach, reach, lazy=True)
         # It takes no power back in all. The margin goes with the load, so that none is feasible.
-        total = sp.csr_array(np.ones((len(links), len(links))) - 10 * (1 - room) * np.eye(len(links)))
+        total = sp.csr_array(
+            np.ones((len(links), len(links))) - 10 * (1 - room) * np.eye(len(links))
+        )
         builder.rows(bus, [(total, p)], lower=0, lazy=True)
 
     def dispatch(self, level: int, corrections: Corrections, cushioned: bool) -> Formulation:

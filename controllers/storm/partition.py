@@ -25,7 +25,9 @@ def partition(grid: Grid, count: int) -> Ints:
                 del parent[bus]
                 parent[bus] = other
     size = len(grid.network.buses)
-    weight = 3 * np.bincount(grid.node_bus, minlength=size) + np.bincount(grid.loads.bus, None, size)
+    weight = 3 * np.bincount(grid.node_bus, minlength=size) + np.bincount(
+        grid.loads.bus, None, size
+    )
 
     def heads(least: int) -> list[int]:
         """Cuts off every subtree as soon as it weighs enough."""

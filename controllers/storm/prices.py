@@ -99,8 +99,8 @@ class _Ceiling:
         self._supply_zone = model.wiring.node_zone[grid.generators.node]
 
     def of(self, island: Island) -> float:
-        if island.zones.isdisjoint(self.model.former_of_zone):
-            return float(sum(map(self._zone_worth.__getitem__, sorted(island.zones))))
+        if self.model.former_of_zone.keys().isdisjoint(island.zones):
+            return float(sum(map(self._zone_worth.__getitem__, island.zones)))
         inside = np.zeros(len(self._zone_worth), dtype=bool)
         inside[list(island.zones)] = True
         demand = self._demand * inside[self._load_zone]

@@ -13,13 +13,11 @@ import numpy as np
 from controllers.areas import Area
 from controllers.program import Role, Variables
 from controllers.subproblem import Condensed, LocallyInfeasibleError, undefined
-from feeders.arrays import Floats, Ints
+from feeders.arrays import Bools, Floats, Ints
 
-import os
-K = eval("dict(%s)" % os.environ.get("K", ""))
-
-# Aitken's step assumes a geometric series. Nearer 1 than this, its denominator is all but zero.
-_STEEPEST_RATIO = K.get("q", 0.8)
+# Aitken's step assumes a geometric series. Where the steps shrink more slowly than this, it divides
+# by little and overshoots, because the multipliers spiral in.
+_STEEPEST_RATIO = 0.5
 _ON_FROM = 0.9  # a bank that is only partly wanted may be too much for an island
 
 
@@ -37,14 +35,14 @@ def border(area: Area) -> Border:
     return Border(np.concatenate([[], *shared.values()]).astype(int), sizes)
 
 
-def _stiffness(variables: Variables) -> Floats:
+def _stiffness(variables: Variables, is_shared: Bools) -> Floats:
     """Of each variable against γ_b. An agent's own decisions are only lightly held."""
-    role, span = variables.role, np.clip(variables.upper - variables.lower, 1, 1e3)
+    role, is_tap = variables.role, variables.upper - variables.lower > 1
     size = np.maximum(variables.size, 1e-3)
     return np.select(
         [role == Role.VOLTAGE, role == Role.SHARE, role == Role.SETTING],
-        [K.get("ku", 1.0), K.get("kl", 0.01) * size, np.where(span > 1, K.get("kt", 1e-5), K.get("kc", 0.1) * size)],
-        1.0,
+        [0.3, 0.05 * size, np.where(is_tap, 1e-6, 0.1 * size)],
+        np.where(is_shared, 1.0, 0.1),
     )
 
 
@@ -62,11 +60,11 @@ class Subsystem:
         self._zones, self._tracked = zones, np.union1d(undefined(area.program), shared)
         self._border = np.searchsorted(self._tracked, shared)
         tracked = variables.take(self._tracked)
-        stiffness = self.penalty * _stiffness(tracked)
+        is_shared = np.isin(self._tracked, shared)
+        stiffness = self.penalty * _stiffness(tracked, is_shared)
         self._gamma = stiffness[self._border]
-        self._ties = np.bincount(self._border, self._gamma, len(tracked))
-        self._own = np.where(self._ties > 0, 0, stiffness * np.where(tracked.role == Role.POWER, K.get("kg", 0.1), 1))
-        self._weights = self._ties + self._own
+        self._own = np.where(is_shared, 0, stiffness)
+        self._weights = np.bincount(self._border, self._gamma, len(tracked)) + self._own
         self._x = tracked.start.copy()
         self._mean = self._x[self._border]
         self._multipliers = np.zeros(len(shared))  # λ / γ_b
@@ -84,7 +82,7 @@ class Subsystem:
         self._fix(variables.role == Role.TOPOLOGY, topology)
         self._problem.cushion(cushion)
 
-    def _fix(self, which: np.ndarray, values: Floats) -> None:
+    def _fix(self, which: Bools, values: Floats) -> None:
         self._lower[which] = self._upper[which] = values
         self._problem.restrict(self._lower, self._upper)
         self._history: list[Floats] = []
@@ -103,7 +101,9 @@ class Subsystem:
     def solve(self, exact: bool) -> Floats:
         """(7)."""
         pull = self._gamma * (self._mean - self._multipliers)
-        target = (np.bincount(self._border, pull, len(self._x)) + self._own * self._x) / self._weights
+        target = (
+            np.bincount(self._border, pull, len(self._x)) + self._own * self._x
+        ) / self._weights
         self._before = self._x
         try:
             self._x, self._is_feasible = self._problem.solve(target, exact), True
@@ -123,7 +123,9 @@ class Subsystem:
             return np.full(2, np.nan)
         if not measured:
             return None
-        moved = np.concatenate([self._gamma * (self._mean - before), self._own * (self._x - self._before)])
+        moved = np.concatenate(
+            [self._gamma * (self._mean - before), self._own * (self._x - self._before)]
+        )
         return np.array([2 * apart @ apart, moved @ moved])
 
     def _accelerate(self, change: float) -> None:

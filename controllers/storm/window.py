@@ -15,8 +15,8 @@ Routes = list[list[int]]  # for each crew, positions in `Situation.jobs`
 _NO_ROAD_MIN = 1e6
 _INSTANT_MIN = 1e-9
 # Among equal windows: repair sooner, the weightier lines first, and hold no switch open for nothing.
-_HASTE = 1e-3
-_OPEN_GENE = 1e-5  # of one step's cost of all load
+_HASTE = 1e-4
+_OPEN_GENE = 1e-4  # of one step's cost of all load
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,11 @@ class Chromosomes:
         return Chromosomes(damages, cuts, allowed[None])
 
 
+def crew_at(damages: Ints, cuts: Ints) -> Ints:
+    """The crew of each place in each sequence."""
+    return np.asarray((np.arange(damages.shape[1])[:, None] >= cuts[:, None]).sum(axis=2))
+
+
 class Window:
     def __init__(self, prices: Prices, situation: Situation, steps: int) -> None:
         self.prices, self.situation, self.steps = prices, situation, steps
@@ -63,7 +68,7 @@ class Window:
     def finish_min(self, chromosomes: Chromosomes) -> Floats:
         """(3m): when each job is done, from now."""
         order = chromosomes.damages
-        crew = (np.arange(order.shape[1])[:, None] >= chromosomes.cuts[:, None]).sum(axis=2)
+        crew = crew_at(order, chromosomes.cuts)
         is_first = np.diff(crew, axis=1, prepend=-1) > 0
         previous = np.roll(order, 1, axis=1)
         legs = np.where(is_first, self._first_min[crew, order], self._next_min[previous, order])

@@ -81,7 +81,9 @@ class Field:
         roads, crews = self.story.roads, self._crews.values()
         sites = np.array([roads.sites.index(name) for name in waiting], dtype=int)
         delay = BLOCKED_MIN * np.array([each.is_blocked for each in waiting.values()])
-        left = {c.repairing: self._finish_min(c.repairing) - self._minute for c in crews if c.repairing}
+        left = {
+            c.repairing: self._finish_min(c.repairing) - self._minute for c in crews if c.repairing
+        }
         return Situation(
             step=self.step,
             lines=self.lines,

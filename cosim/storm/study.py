@@ -46,12 +46,17 @@ class StormStudy:
         finally:
             context.progress = show
 
-        applied = _joined([each.chosen for each in steps], plant.replay(), planner.details())
+        is_complete = ending == "restored" and planner.is_complete
+        applied = _joined(
+            [each.chosen for each in steps], plant.replay(), planner.details(), is_complete
+        )
         rounds = [replace(applied, iterations=planner.effort.iterations)]
         if any(each.chosen is not each.rounds[0] for each in steps):
             first = [each.rounds[0] for each in steps]
-            tried = Replay([r.replay.steps[0] for r in first], [r.replay.findings[0] for r in first])
-            rounds.insert(0, _joined(first, tried, {}))
+            tried = Replay(
+                [r.replay.steps[0] for r in first], [r.replay.findings[0] for r in first]
+            )
+            rounds.insert(0, _joined(first, tried, {}, is_complete))
         return Outcome(rounds, rounds[-1], ending, planner.effort, crews=plant.field.crews())
 
     def replay(self, plan: Plan) -> Replay:
@@ -74,13 +79,15 @@ def _ending(plant: Plant, step: Outcome, context: Context) -> str:
     return "step limit" if len(plant.steps) >= MAX_STEPS else ""
 
 
-def _joined(steps: Sequence[Round], replay: Replay, details: dict[str, Any]) -> Round:
+def _joined(
+    steps: Sequence[Round], replay: Replay, details: dict[str, Any], is_complete: bool
+) -> Round:
     """One round for the whole storm, from one for each step."""
     costs = [each.cost for each in replay.steps if isinstance(each, StormStep)]
     proposal = Proposal(
         Plan(steps=[each.proposal.plan.steps[0] for each in steps]),
         objective=round(sum(costs), 4),
-        converged=all(each.proposal.converged for each in steps),
+        converged=is_complete and all(each.proposal.converged for each in steps),
         details=details | {"step_costs": [round(each, 4) for each in costs]},
         minimises=True,
     )

@@ -85,7 +85,9 @@ def storm_feeder(scenario: Scenario, storm: StormSection) -> StormFeeder:
     rows, levels = np.unique(np.hstack([loads, units]), axis=0, return_inverse=True)
     return StormFeeder(
         case,
-        tuple(former(n, network) for n, g in zip(names, storm.generators, strict=True) if g.forming),
+        tuple(
+            former(n, network) for n, g in zip(names, storm.generators, strict=True) if g.forming
+        ),
         storm.step_min,
         storm.window_steps,
         cost,
