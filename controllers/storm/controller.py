@@ -1,5 +1,6 @@
 """What the storm controllers share: one decision for each step, corrected until it holds."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,8 @@ from controllers.pickup import Formulation
 from controllers.storm.model import Island, StormModel
 from controllers.storm.window import Routes
 from feeders.arrays import Floats
-from feeders.plan import Plan, Setting
+from feeders.errors import NoPlanError
+from feeders.plan import Plan, PlanStep, Setting
 from feeders.state import AcState
 from feeders.storm.feeder import StormFeeder
 from feeders.storm.situation import Situation
@@ -59,25 +61,37 @@ class StormController(ABC):
         self.is_complete &= self.decision.is_complete
         applied = self._model, self.feeder.level(situation.step), self.decision.islands
         # A correction holds only near the network that it was measured on.
-        if applied != self._applied:
+        if applied != self._applied or self._solved is None:
             self._applied, self._solved = applied, None
             self._corrections = self._model.uncorrected()
 
     def propose(self) -> Proposal:
         assert self._applied is not None
-        (model, level, islands), situation = self._applied, self._situation
+        model, level, islands = self._applied
         if self._solved is None:
             formulation = model.dispatch(level, self._corrections, cushioned=True)
-            self._solved = formulation, *self.dispatch(formulation, islands)
+            try:
+                self._solved = formulation, *self.dispatch(formulation, islands)
+            except NoPlanError:
+                if self._corrections.rounds:
+                    raise
+                # The crews must go on all the same, and the replay says what is broken.
+                step = self._step(model, formulation, model.unplanned(formulation, islands))
+                plan = Plan(steps=[step.model_copy(update={"prediction": None})])
+                return Proposal(plan, math.inf, converged=False, minimises=True)
         formulation, x, converged = self._solved
+        cost = formulation.program.cost_of(x) * model.cost_unit
+        plan = Plan(steps=[self._step(model, formulation, x)])
+        return Proposal(plan, cost, converged, minimises=True)
+
+    def _step(self, model: StormModel, formulation: Formulation, x: Floats) -> PlanStep:
+        situation = self._situation
         unrepaired = [*situation.under_repair, *(job.line for job in situation.jobs)]
         routes = {
             crew: [situation.jobs[job].name for job in route]
             for crew, route in zip(situation.crews, self.decision.routes, strict=True)
         }
-        step = model.plan_step(formulation, x, unrepaired).model_copy(update={"crews": routes})
-        cost = formulation.program.cost_of(x) * model.cost_unit
-        return Proposal(Plan(steps=[step]), cost, converged, minimises=True)
+        return model.plan_step(formulation, x, unrepaired).model_copy(update={"crews": routes})
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         assert self._model is not None

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Hashable, Sequence
+from enum import Enum, auto
 from typing import Annotated
 
 import numpy as np
@@ -22,6 +23,12 @@ from feeders.errors import NoPlanError
 
 _MEASURE_EVERY = 4
 _MISMATCH = 0.02  # in pu, for each unit of tolerance: (9) at γ_b = 10, made ten times stricter
+_PATIENCE, _STANDING = 10, 0.9  # measurements, and the least mismatch among them over the largest
+_MOST_SCALE = 1e4
+# Taps and capacitors as last applied, rounded with a cushion, as in the intact feeder, or rounded
+# with less of a cushion.
+_WAYS = ("kept", 1.0, "intact", 0.5, 0.0)
+_ROUNDING_LOSS, _NOISE = 0.003, 1e-4  # of the load lost, and of all load
 _APPLIED = "applied"
 _MOST_LOADS_WANTED = 60  # in one subsystem; a local solve grows with the square of its loads
 
@@ -34,8 +41,16 @@ class DmpcSettings(SearchSettings):
     max_iterations: Annotated[int, Field(ge=1)] = 2000  # for one dispatch
 
 
-class _InfeasibleError(Exception):
-    """A subsystem cannot meet its own limits."""
+class _End(Enum):
+    AGREED = auto()
+    LIMIT = auto()  # of iterations or time
+    APART = auto()  # no price brings the subsystems together
+    LOCALLY_INFEASIBLE = auto()
+
+
+class _StoppedError(Exception):
+    def __init__(self, end: _End) -> None:
+        self.end = end
 
 
 class Coordination:
@@ -49,8 +64,8 @@ class Coordination:
         if not self.driver.size:
             wanted = max(4, len(model.load_zone) // _MOST_LOADS_WANTED)
             self._bus_subsystem = partition(model.grid, settings.subsystems or wanted)
-            count = self._bus_subsystem.max() + 1
-            self.driver.hire(Subsystem, [(settings.penalty, settings.aitken)] * count)
+            agents = self._bus_subsystem.max() + 1
+            self.driver.hire(Subsystem, [(settings.penalty, settings.aitken)] * agents)
         self._cover_new_buses()
         program = model.dispatch(0, model.uncorrected(), cushioned=False).program
         areas = deal(program, self._bus_subsystem)
@@ -88,57 +103,108 @@ class Coordination:
             self._learn(level, model.dispatch(level, model.uncorrected(), cushioned=False).program)
             self._levels.add(level)
         self._begin(level, islands, cushion=0)
-        try:
-            if not self._agree("price", self.settings.tolerance) and not self.driver.out_of_time:
-                return None
-        except _InfeasibleError:
+        if self._agree("price", self.settings.tolerance) not in (_End.AGREED, _End.LIMIT):
             return None
         served = self.driver.tell("served", len(model.wiring.zone_bus))
         return np.asarray(np.sum(served, axis=0) * model.cost_unit)
 
     def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
-        """The step to apply, with whole taps and capacitors, and whether the agents agreed."""
-        self._learn(_APPLIED, formulation.program)
-        tolerance = self.settings.tolerance
-        for cushion in (1, 0):
-            self._begin(_APPLIED, islands, cushion)
-            try:
-                if not self._agree("relax", tolerance) and cushion:
-                    continue
-                self.driver.tell("round_capacitors")
+        """The step to apply, with whole taps and capacitors, and whether the agents agreed.
+
+        Ways to place them are tried in turn, until one loses next to nothing against continuous ones.
+        """
+        program, driver = formulation.program, self.driver
+        self._learn(_APPLIED, program)
+        self._begin(_APPLIED, islands, cushion=0)
+        relaxed = self._agree("relax", self.settings.tolerance)
+        if relaxed is _End.LOCALLY_INFEASIBLE:
+            raise NoPlanError("A subsystem cannot meet its own limits on the linear model.")
+        least = program.constant + sum(driver.tell("cost"))
+        enough = least * (1 + _ROUNDING_LOSS) + _NOISE * program.constant
+
+        best: tuple[tuple[bool, float], Floats] | None = None
+        for way in _WAYS:
+            end = self._place_settings(way, formulation, islands)
+            if end is not _End.LOCALLY_INFEASIBLE:
+                rank = end is not _End.AGREED, program.constant + sum(driver.tell("cost"))
+                if best is None or rank < best[0]:
+                    best = rank, self._gathered(program)
+                    driver.tell("remember_settings")
+            is_hopeless = relaxed is _End.APART or driver.out_of_time
+            if best is not None and (best[0] <= (False, enough) or is_hopeless):
+                break
+        if best is None:
+            raise NoPlanError("A subsystem finds no whole taps within its limits.")
+        return best[1], not best[0][0]
+
+    def _place_settings(
+        self, way: str | float, formulation: Formulation, islands: Sequence[Island]
+    ) -> _End:
+        model, flow, tolerance = self.model, formulation.flow, self.settings.tolerance
+        if isinstance(way, str):
+            self._begin(_APPLIED, islands, cushion=0)
+            is_live = model.topology(islands)[model.wiring.node_zone[model.grid.capacitors.node]]
+            self.driver.tell("hold_settings", way == "intact", flow.capacitors[0, is_live > 0])
+        else:
+            self._begin(_APPLIED, islands, cushion=way)
+            if (end := self._agree("round", tolerance)) not in (_End.AGREED, _End.LIMIT):
+                return _End.LOCALLY_INFEASIBLE if end is _End.APART else end
+            self.driver.tell("round_capacitors")
+            # From the sources outwards, so that each regulator makes up for those before it.
+            tiers = model.regulator_tiers
+            for left, tier in zip(range(len(tiers) - 1, -1, -1), tiers, strict=True):
                 self._agree("round", tolerance)
-                self.driver.tell("round_taps")
-                converged = self._agree("polish", tolerance / 10)
-            except _InfeasibleError:
-                continue
-            x = np.zeros(len(formulation.program.variables))
-            for ids, values in self.driver.tell("decisions"):
-                x[ids] = values
-            return x, converged
-        raise NoPlanError("A subsystem cannot meet its own limits on the linear model.")
+                self.driver.tell("round_taps", flow.taps[0, tier], way / 2 if left else 0)
+        return self._agree("polish", tolerance / 10)
+
+    def _gathered(self, program: Program) -> Floats:
+        x = np.zeros(len(program.variables))
+        for ids, values in self.driver.tell("decisions"):
+            x[ids] = values
+        return x
 
     def _learn(self, key: Hashable, program: Program) -> None:
         self.driver.team.call("learn", [(key, a) for a in deal(program, self._bus_subsystem)])
 
     def _begin(self, key: Hashable, islands: Sequence[Island], cushion: float) -> None:
-        values = self.model.topology(islands)
+        values, self._scale = self.model.topology(islands), 1.0
         self.driver.team.call("begin", [(key, values[ids], cushion) for ids in self._integers])
 
-    def _agree(self, phase: str, tolerance: float) -> bool:
-        def sweep(order: None, measured: bool) -> list[Floats]:
-            squares = self.driver.exchange(self._post, ("solve", measured), ("update", measured))
+    def _agree(self, phase: str, tolerance: float) -> _End:
+        def sweep(scale: float | None, measured: bool) -> list[Floats]:
+            squares = self.driver.exchange(
+                self._post, ("solve", scale, measured), ("update", measured)
+            )
             if measured and np.isnan(squares).any():
-                raise _InfeasibleError
+                raise _StoppedError(_End.LOCALLY_INFEASIBLE)
             return squares
 
-        started, settings = time.process_time(), self.settings
+        mismatches: list[float] = []
+
+        def balance(norms: Floats) -> float | None:
+            """A mismatch that stands still needs a high price, which a fixed γ builds too slowly."""
+            mismatches.append(float(norms[0]))
+            if len(mismatches) % _PATIENCE:
+                return None
+            recent, is_close = mismatches[-_PATIENCE:], norms[0] <= tolerance * _MISMATCH
+            if is_close and self._scale > 1:
+                self._scale /= 2
+            elif not is_close and min(recent) > _STANDING * max(recent):
+                self._scale *= 4
+            else:
+                return None
+            if self._scale > _MOST_SCALE:
+                raise _StoppedError(_End.APART)
+            return self._scale
+
+        started, limits = time.process_time(), (tolerance * _MISMATCH, tolerance)
         try:
-            return self.driver.iterate(
-                sweep,
-                phase,
-                (tolerance * _MISMATCH, tolerance),
-                settings.max_iterations,
-                measure_every=_MEASURE_EVERY,
-            )
+            most = self.settings.max_iterations
+            agreed = self.driver.iterate(sweep, phase, limits, most, balance, _MEASURE_EVERY)
+            return _End.AGREED if agreed else _End.LIMIT
+        except _StoppedError as stop:
+            self._scale = 1.0
+            self.driver.tell("start_afresh")
+            return stop.end
         finally:
             self.seconds += time.process_time() - started

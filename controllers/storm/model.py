@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,18 @@ class StormModel:
         paid = feeder.cost_per_kwh[feeder.cost_per_kwh > 0]
         typical = float(np.median(paid)) if paid.size else 1.0
         self.cost_unit = typical * grid.base_kva * feeder.step_min / 60
+
+    @cached_property
+    def regulator_tiers(self) -> list[Ints]:
+        """The regulators, grouped by how many others lie between them and the source."""
+        grid = self.grid
+        links, units = grid.tap_gain.nonzero()
+        passed = np.bincount(links, minlength=len(grid.link_end)).clip(0, 1)
+        for node, start in enumerate(grid.link_start[: len(grid.nodes)].tolist()):
+            passed[node] += passed[start] if start >= 0 else 0
+        tier = np.zeros(len(grid.network.regulators), dtype=int)
+        tier[units] = passed[links]
+        return [np.flatnonzero(tier == each) for each in np.unique(tier)] or [tier]
 
     def links(self, former: Former) -> Ints:
         return self.grid.index[list(former.source.terminals[0])]
@@ -158,6 +171,18 @@ class StormModel:
             values[list(island.zones)] = 1
             values[[zones + each for each in island.switches]] = 1
         return values
+
+    def unplanned(self, formulation: Formulation, islands: Sequence[Island]) -> Floats:
+        """For a step without any dispatch: the grid serves what it reaches, as the feeder was."""
+        on_grid = [each for each in islands if self.former_of_zone.keys().isdisjoint(each.zones)]
+        x, flow, values = (
+            formulation.program.variables.start.copy(),
+            formulation.flow,
+            self.topology(on_grid),
+        )
+        x[: len(values)] = values
+        x[flow.shares], x[flow.generator_p] = values[self.load_zone] * self.grid.loads.attached, 0
+        return x
 
     def plan_step(self, formulation: Formulation, x: Floats, unrepaired: Sequence[str]) -> PlanStep:
         wiring, flow = self.wiring, formulation.flow

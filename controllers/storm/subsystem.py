@@ -41,7 +41,7 @@ def _stiffness(variables: Variables, is_shared: Bools) -> Floats:
     size = np.maximum(variables.size, 1e-3)
     return np.select(
         [role == Role.VOLTAGE, role == Role.SHARE, role == Role.SETTING],
-        [0.3, 0.05 * size, np.where(is_tap, 1e-6, 0.1 * size)],
+        [np.where(is_shared, 2.0, 0.3), 0.02 * size, np.where(is_tap, 1e-6, 0.1 * size)],
         np.where(is_shared, 1.0, 0.1),
     )
 
@@ -65,8 +65,9 @@ class Subsystem:
         self._gamma = stiffness[self._border]
         self._own = np.where(is_shared, 0, stiffness)
         self._weights = np.bincount(self._border, self._gamma, len(tracked)) + self._own
-        self._x = tracked.start.copy()
-        self._mean = self._x[self._border]
+        self._x, self._scale = tracked.start.copy(), 1.0
+        self._remembered, self._mean = self._x, self._x[self._border]
+        self._is_bank = (tracked.role == Role.SETTING) & (tracked.lower == 0) & (tracked.upper == 1)
         self._multipliers = np.zeros(len(shared))  # λ / γ_b
 
     def learn(self, key: Hashable, area: Area) -> None:
@@ -81,25 +82,51 @@ class Subsystem:
         self._lower, self._upper = variables.lower.copy(), variables.upper.copy()
         self._fix(variables.role == Role.TOPOLOGY, topology)
         self._problem.cushion(cushion)
+        self._rescale(1.0)
 
     def _fix(self, which: Bools, values: Floats) -> None:
         self._lower[which] = self._upper[which] = values
         self._problem.restrict(self._lower, self._upper)
+
+    def _rescale(self, scale: float) -> None:
+        """Multiplies γ by dividing the cost, which keeps the solver's factors."""
+        self._multipliers = self._multipliers * self._scale / scale
+        self._scale = scale
+        self._problem.price(self._variables.cost / scale)
         self._history: list[Floats] = []
         self._change_at_jump = np.inf
 
+    def start_afresh(self) -> None:
+        """After a dispatch that had no solution, whose multipliers grew without bound."""
+        self._multipliers = np.zeros_like(self._multipliers)
+        self._rescale(1.0)
+
     def round_capacitors(self) -> None:
+        self._fix(self._is_bank, 1.0 * (self._x[self._is_bank] >= _ON_FROM))
+
+    def round_taps(self, ids: Ints, cushion: float) -> None:
+        which = np.isin(self._area.ids[self._tracked], ids)
+        self._fix(which, np.round(self._x[which]))
+        self._problem.cushion(cushion)
+
+    def remember_settings(self) -> None:
+        self._remembered = self._x
+
+    def hold_settings(self, as_intact: bool, banks: Ints) -> None:
+        """Fix taps and capacitors as last remembered or as in the intact feeder.
+
+        Of the capacitors, only `banks` may be on.
+        """
         variables = self._variables
-        banks = (variables.role == Role.SETTING) & (variables.lower == 0) & (variables.upper == 1)
-        self._fix(banks, 1.0 * (self._x[banks] >= _ON_FROM))
+        values = np.round(variables.start if as_intact else self._remembered)
+        values[self._is_bank & ~np.isin(self._area.ids[self._tracked], banks)] = 0
+        settings = variables.role == Role.SETTING
+        self._fix(settings, np.clip(values, variables.lower, variables.upper)[settings])
 
-    def round_taps(self) -> None:
-        settings = self._variables.role == Role.SETTING
-        self._fix(settings, np.round(self._x[settings]))
-        self._problem.cushion(0)
-
-    def solve(self, exact: bool) -> Floats:
+    def solve(self, scale: float | None, exact: bool) -> Floats:
         """(7)."""
+        if scale is not None:
+            self._rescale(scale)
         pull = self._gamma * (self._mean - self._multipliers)
         target = (
             np.bincount(self._border, pull, len(self._x)) + self._own * self._x
@@ -126,7 +153,7 @@ class Subsystem:
         moved = np.concatenate(
             [self._gamma * (self._mean - before), self._own * (self._x - self._before)]
         )
-        return np.array([2 * apart @ apart, moved @ moved])
+        return np.array([2 * apart @ apart, self._scale**2 * moved @ moved])
 
     def _accelerate(self, change: float) -> None:
         self._history.append(self._multipliers)
@@ -135,6 +162,9 @@ class Subsystem:
         if change < self._change_at_jump:
             self._multipliers, self._change_at_jump = aitken(*self._history), change
         self._history = [self._multipliers]
+
+    def cost(self) -> float:
+        return float(self._variables.cost @ self._x)
 
     def served(self, zones: int) -> Floats:
         """The worth of the load that it serves in each zone."""
