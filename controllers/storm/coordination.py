@@ -23,11 +23,11 @@ from feeders.errors import NoPlanError
 
 _MEASURE_EVERY = 4
 _MISMATCH = 0.02  # in pu, for each unit of tolerance: (9) at γ_b = 10, made ten times stricter
-_PATIENCE, _STANDING = 10, 0.9  # measurements, and the least mismatch among them over the largest
+_PATIENCE, _STANDING = 10, 0.97  # measurements, and the least mismatch among them over the largest
 _MOST_SCALE = 1e4
 # Taps and capacitors as last applied, rounded with a cushion, as in the intact feeder, or rounded
 # with less of a cushion.
-_WAYS = ("kept", 1.0, "intact", 0.5, 0.0)
+_WAYS = ("kept", 1.5, "intact", 1.0, 0.0)
 _ROUNDING_LOSS, _NOISE = 0.003, 1e-4  # of the load lost, and of all load
 _APPLIED = "applied"
 _MOST_LOADS_WANTED = 60  # in one subsystem; a local solve grows with the square of its loads
@@ -102,7 +102,7 @@ class Coordination:
         if level not in self._levels:
             self._learn(level, model.dispatch(level, model.uncorrected(), cushioned=False).program)
             self._levels.add(level)
-        self._begin(level, islands, cushion=0)
+        self._begin(level, islands)
         if self._agree("price", self.settings.tolerance) not in (_End.AGREED, _End.LIMIT):
             return None
         served = self.driver.tell("served", len(model.wiring.zone_bus))
@@ -115,7 +115,7 @@ class Coordination:
         """
         program, driver = formulation.program, self.driver
         self._learn(_APPLIED, program)
-        self._begin(_APPLIED, islands, cushion=0)
+        self._begin(_APPLIED, islands)
         relaxed = self._agree("relax", self.settings.tolerance)
         if relaxed is _End.LOCALLY_INFEASIBLE:
             raise NoPlanError("A subsystem cannot meet its own limits on the linear model.")
@@ -141,21 +141,23 @@ class Coordination:
         self, way: str | float, formulation: Formulation, islands: Sequence[Island]
     ) -> _End:
         model, flow, tolerance = self.model, formulation.flow, self.settings.tolerance
+        self._begin(_APPLIED, islands)
         if isinstance(way, str):
-            self._begin(_APPLIED, islands, cushion=0)
             is_live = model.topology(islands)[model.wiring.node_zone[model.grid.capacitors.node]]
             self.driver.tell("hold_settings", way == "intact", flow.capacitors[0, is_live > 0])
         else:
-            self._begin(_APPLIED, islands, cushion=way)
-            if (end := self._agree("round", tolerance)) not in (_End.AGREED, _End.LIMIT):
-                return _End.LOCALLY_INFEASIBLE if end is _End.APART else end
-            self.driver.tell("round_capacitors")
             # From the sources outwards, so that each regulator makes up for those before it.
-            tiers = model.regulator_tiers
-            for left, tier in zip(range(len(tiers) - 1, -1, -1), tiers, strict=True):
-                self._agree("round", tolerance)
-                self.driver.tell("round_taps", flow.taps[0, tier], way / 2 if left else 0)
-        return self._agree("polish", tolerance / 10)
+            of_bus, of_regulator = model.tiers(islands)
+            for tier in range(of_regulator.max(initial=0) + 1):
+                if tier != 1:
+                    self.driver.tell("keep_clear", np.flatnonzero(of_bus >= max(tier, 1)), way)
+                if self._agree("round", tolerance) not in (_End.AGREED, _End.LIMIT):
+                    return _End.LOCALLY_INFEASIBLE
+                if not tier:
+                    self.driver.tell("round_capacitors")
+                self.driver.tell("round_taps", flow.taps[0, of_regulator == tier])
+            self.driver.tell("keep_clear", np.zeros(0, dtype=int), 0)
+        return self._agree("polish", tolerance / 4)
 
     def _gathered(self, program: Program) -> Floats:
         x = np.zeros(len(program.variables))
@@ -166,11 +168,13 @@ class Coordination:
     def _learn(self, key: Hashable, program: Program) -> None:
         self.driver.team.call("learn", [(key, a) for a in deal(program, self._bus_subsystem)])
 
-    def _begin(self, key: Hashable, islands: Sequence[Island], cushion: float) -> None:
+    def _begin(self, key: Hashable, islands: Sequence[Island]) -> None:
         values, self._scale = self.model.topology(islands), 1.0
-        self.driver.team.call("begin", [(key, values[ids], cushion) for ids in self._integers])
+        self.driver.team.call("begin", [(key, values[ids]) for ids in self._integers])
 
     def _agree(self, phase: str, tolerance: float) -> _End:
+        tolerance *= max(self.driver.size / 4, 1) ** 0.5  # the norms add up over the agents
+
         def sweep(scale: float | None, measured: bool) -> list[Floats]:
             squares = self.driver.exchange(
                 self._post, ("solve", scale, measured), ("update", measured)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from controllers.polygon import INVERTER_SIDES, directions
 from controllers.prediction import plan_steps
 from controllers.program import Builder, Role
 from controllers.radiality import Switching, Wiring
+from feeders import topology
 from feeders.arrays import Bools, Floats, Ints
 from feeders.case import Case
 from feeders.plan import PlanStep
@@ -24,7 +24,6 @@ from feeders.storm.generators import Former
 
 # Of a forming generator's rating, for each replay so far.
 _FORMING_MARGIN = 0.003
-_ROUNDING_CUSHION_PU = 0.007  # half a tap of two regulators in a row
 
 
 class Island(NamedTuple):
@@ -55,17 +54,21 @@ class StormModel:
         typical = float(np.median(paid)) if paid.size else 1.0
         self.cost_unit = typical * grid.base_kva * feeder.step_min / 60
 
-    @cached_property
-    def regulator_tiers(self) -> list[Ints]:
-        """The regulators, grouped by how many others lie between them and the source."""
-        grid = self.grid
-        links, units = grid.tap_gain.nonzero()
-        passed = np.bincount(links, minlength=len(grid.link_end)).clip(0, 1)
-        for node, start in enumerate(grid.link_start[: len(grid.nodes)].tolist()):
-            passed[node] += passed[start] if start >= 0 else 0
-        tier = np.zeros(len(grid.network.regulators), dtype=int)
-        tier[units] = passed[links]
-        return [np.flatnonzero(tier == each) for each in np.unique(tier)] or [tier]
+    def tiers(self, islands: Sequence[Island]) -> tuple[Ints, Ints]:
+        """For each bus and each regulator, how many regulators its supply has passed."""
+        network, conducting = self.case.network, {at for each in islands for at in each.switches}
+        closed = {name: at in conducting for name, at in self.position.items()}
+        forest = topology.reach(network, topology.source_nodes(network), closed)
+        regulator = {network.branch_index[e.name]: i for i, e in enumerate(network.regulators)}
+        of_node, of_regulator = [0] * len(network.nodes), np.zeros(len(regulator), dtype=int)
+        for node in forest.order:
+            if (branch := int(forest.feeding_branch[node])) >= 0:
+                of_node[node] = of_node[forest.feeding_node[node]] + (branch in regulator)
+                if branch in regulator:
+                    of_regulator[regulator[branch]] = of_node[node]
+        of_bus = np.zeros(len(network.buses), dtype=int)
+        np.maximum.at(of_bus, network.node_bus, of_node)
+        return of_bus, of_regulator
 
     def links(self, former: Former) -> Ints:
         return self.grid.index[list(former.source.terminals[0])]
@@ -139,14 +142,16 @@ class StormModel:
         builder.rows(bus, [(total, p)], lower=0, lazy=True)
 
     def dispatch(self, level: int, corrections: Corrections, cushioned: bool) -> Formulation:
-        """One step, for a topology that is yet to be put into its bounds."""
+        """One step, for a topology that is yet to be put into its bounds.
+
+        Its cushion is what rounding one tap can do to a voltage.
+        """
         plain = self._dispatch(level, corrections)
-        if not cushioned:
+        step_pu = max((each.step_pu for each in self.case.network.regulators), default=0)
+        if not cushioned or not step_pu or self.case.scenario.controls.taps == "fixed":
             return plain
-        is_free = self.case.scenario.controls.taps == "free"
         low, high = corrections.band_pu
-        cushion = np.minimum(_ROUNDING_CUSHION_PU, (high - low) / 4)
-        cushion *= self.grid.behind_regulator & is_free
+        cushion = np.minimum(step_pu / 2 * high, (high - low) / 4)
         narrow = replace(corrections, band_pu=(low + cushion, high - cushion))
         rows, inner = plain.program.rows, self._dispatch(level, narrow).program.rows
         limits = np.nan_to_num([[inner.lower, inner.upper], [rows.lower, rows.upper]])

@@ -6,6 +6,7 @@ unchanged, and a message that is lost cannot make them drift apart.
 """
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,13 +37,17 @@ def border(area: Area) -> Border:
 
 
 def _stiffness(variables: Variables, is_shared: Bools) -> Floats:
-    """Of each variable against γ_b. An agent's own decisions are only lightly held."""
+    """Of each variable against γ_b.
+
+    One price moves each border's flow by a like share of its size. An agent's own decisions are held
+    lightly at their last values, which makes its programme strictly convex and moves no optimum.
+    """
     role, is_tap = variables.role, variables.upper - variables.lower > 1
     size = np.maximum(variables.size, 1e-3)
     return np.select(
         [role == Role.VOLTAGE, role == Role.SHARE, role == Role.SETTING],
         [np.where(is_shared, 2.0, 0.3), 0.02 * size, np.where(is_tap, 1e-6, 0.1 * size)],
-        np.where(is_shared, 1.0, 0.1),
+        np.where(is_shared, 0.4 / np.maximum(size, 0.02), 0.1),
     )
 
 
@@ -75,13 +80,12 @@ class Subsystem:
         earlier = next((each for _, each in reversed(self._problems.values())), None)
         self._problems[key] = area, Condensed(area.program, self._tracked, self._weights, earlier)
 
-    def begin(self, key: Hashable, topology: Floats, cushion: float) -> None:
+    def begin(self, key: Hashable, topology: Floats) -> None:
         """Steps 2 and 3: take a chromosome's integers, and start from the last solution."""
         self._area, self._problem = self._problems[key]
         self._variables = variables = self._area.program.variables.take(self._tracked)
         self._lower, self._upper = variables.lower.copy(), variables.upper.copy()
         self._fix(variables.role == Role.TOPOLOGY, topology)
-        self._problem.cushion(cushion)
         self._rescale(1.0)
 
     def _fix(self, which: Bools, values: Floats) -> None:
@@ -104,10 +108,21 @@ class Subsystem:
     def round_capacitors(self) -> None:
         self._fix(self._is_bank, 1.0 * (self._x[self._is_bank] >= _ON_FROM))
 
-    def round_taps(self, ids: Ints, cushion: float) -> None:
+    def keep_clear(self, buses: Ints, times: float) -> None:
+        """Keep so many cushions from the voltage limits at these buses, and none elsewhere."""
+        program = self._area.program
+        if program.rows.cushion is None:
+            return
+        cushion = program.rows.cushion * np.isin(program.rows.bus, buses)
+        program = replace(program, rows=replace(program.rows, cushion=cushion))
+        self._problem = Condensed(program, self._tracked, self._weights, self._problem)
+        self._problem.cushion(times)
+        self._problem.restrict(self._lower, self._upper)
+        self._rescale(self._scale)
+
+    def round_taps(self, ids: Ints) -> None:
         which = np.isin(self._area.ids[self._tracked], ids)
         self._fix(which, np.round(self._x[which]))
-        self._problem.cushion(cushion)
 
     def remember_settings(self) -> None:
         self._remembered = self._x
