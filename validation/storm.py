@@ -69,7 +69,7 @@ class StormStep(ReplayedStep):
                 drawn_kw, whole_kw = self.load_kva[index].real, load.kw * parts / len(legs)
             whole_kw *= factors[index]
             shares.append(drawn_kw / whole_kw if whole_kw else 1.0)
-        return np.clip(np.round(shares, 6), 0, 1)
+        return np.asarray(np.clip(np.round(shares, 6), 0, 1))
 
     @property
     def cost(self) -> float:

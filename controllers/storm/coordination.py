@@ -1,6 +1,5 @@
 """The system agent of Fig. 2 of Fu and others: it has the subsystems agree on one dispatch."""
 
-import time
 from collections.abc import Hashable, Sequence
 from enum import Enum, auto
 from typing import Annotated
@@ -22,7 +21,7 @@ from feeders.arrays import Floats
 from feeders.errors import NoPlanError
 
 _MEASURE_EVERY = 4
-_MISMATCH = 0.02  # in pu, for each unit of tolerance: (9) at γ_b = 10, made ten times stricter
+_MISMATCH = 0.02  # in pu, for each unit of tolerance
 _PATIENCE, _STANDING = 10, 0.97  # measurements, and the least mismatch among them over the largest
 _MOST_SCALE = 1e4
 # Taps and capacitors as last applied, rounded with a cushion, as in the intact feeder, or rounded
@@ -45,18 +44,18 @@ class _End(Enum):
     AGREED = auto()
     LIMIT = auto()  # of iterations or time
     APART = auto()  # no price brings the subsystems together
-    LOCALLY_INFEASIBLE = auto()
+    INFEASIBLE = auto()  # there is not even an iterate to use
 
 
 class _StoppedError(Exception):
     def __init__(self, end: _End) -> None:
+        super().__init__(end)
         self.end = end
 
 
 class Coordination:
     def __init__(self, settings: DmpcSettings, context: Context, effort: Effort) -> None:
         self.settings, self.driver = settings, Driver(context, effort)
-        self.seconds = 0.0  # of this process's CPU, spent iterating
 
     def settle(self, model: StormModel) -> None:
         """Deal out a new model. The subsystems stay as they were first cut."""
@@ -111,13 +110,13 @@ class Coordination:
     def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
         """The step to apply, with whole taps and capacitors, and whether the agents agreed.
 
-        Ways to place them are tried in turn, until one loses next to nothing against continuous ones.
+        Ways to place them are tried in turn, until one is nearly as good as continuous settings.
         """
         program, driver = formulation.program, self.driver
         self._learn(_APPLIED, program)
         self._begin(_APPLIED, islands)
         relaxed = self._agree("relax", self.settings.tolerance)
-        if relaxed is _End.LOCALLY_INFEASIBLE:
+        if relaxed is _End.INFEASIBLE:
             raise NoPlanError("A subsystem cannot meet its own limits on the linear model.")
         least = program.constant + sum(driver.tell("cost"))
         enough = least * (1 + _ROUNDING_LOSS) + _NOISE * program.constant
@@ -125,7 +124,7 @@ class Coordination:
         best: tuple[tuple[bool, float], Floats] | None = None
         for way in _WAYS:
             end = self._place_settings(way, formulation, islands)
-            if end is not _End.LOCALLY_INFEASIBLE:
+            if end is not _End.INFEASIBLE:
                 rank = end is not _End.AGREED, program.constant + sum(driver.tell("cost"))
                 if best is None or rank < best[0]:
                     best = rank, self._gathered(program)
@@ -152,7 +151,7 @@ class Coordination:
                 if tier != 1:
                     self.driver.tell("keep_clear", np.flatnonzero(of_bus >= max(tier, 1)), way)
                 if self._agree("round", tolerance) not in (_End.AGREED, _End.LIMIT):
-                    return _End.LOCALLY_INFEASIBLE
+                    return _End.INFEASIBLE
                 if not tier:
                     self.driver.tell("round_capacitors")
                 self.driver.tell("round_taps", flow.taps[0, of_regulator == tier])
@@ -180,13 +179,13 @@ class Coordination:
                 self._post, ("solve", scale, measured), ("update", measured)
             )
             if measured and np.isnan(squares).any():
-                raise _StoppedError(_End.LOCALLY_INFEASIBLE)
+                raise _StoppedError(_End.INFEASIBLE)
             return squares
 
         mismatches: list[float] = []
 
         def balance(norms: Floats) -> float | None:
-            """A mismatch that stands still needs a high price, which a fixed γ builds too slowly."""
+            """A mismatch that stands still needs a high price, which a fixed γ builds slowly."""
             mismatches.append(float(norms[0]))
             if len(mismatches) % _PATIENCE:
                 return None
@@ -201,7 +200,7 @@ class Coordination:
                 raise _StoppedError(_End.APART)
             return self._scale
 
-        started, limits = time.process_time(), (tolerance * _MISMATCH, tolerance)
+        limits = tolerance * _MISMATCH, tolerance
         try:
             most = self.settings.max_iterations
             agreed = self.driver.iterate(sweep, phase, limits, most, balance, _MEASURE_EVERY)
@@ -210,5 +209,3 @@ class Coordination:
             self._scale = 1.0
             self.driver.tell("start_afresh")
             return stop.end
-        finally:
-            self.seconds += time.process_time() - started

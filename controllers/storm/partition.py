@@ -9,8 +9,8 @@ from feeders.arrays import Ints
 def partition(grid: Grid, count: int) -> Ints:
     """Each planned bus's subsystem; -1 for the other buses.
 
-    The parts are subtrees of the normal network, so one line joins each to the rest, and the smallest
-    is as large as it can be. A bus weighs as much as the variables that it brings.
+    The parts are subtrees of the normal network, so one line joins each to the next, and the
+    smallest is as large as it can be. A bus weighs as much as the variables that it brings.
     """
     parent: dict[int, int] = {}
     starts = grid.link_start[: len(grid.nodes)].tolist()

@@ -39,8 +39,8 @@ def border(area: Area) -> Border:
 def _stiffness(variables: Variables, is_shared: Bools) -> Floats:
     """Of each variable against γ_b.
 
-    One price moves each border's flow by a like share of its size. An agent's own decisions are held
-    lightly at their last values, which makes its programme strictly convex and moves no optimum.
+    One price moves each border's flow by a like share of its size. An agent's own decisions are
+    held lightly at their last values, which makes its programme strictly convex.
     """
     role, is_tap = variables.role, variables.upper - variables.lower > 1
     size = np.maximum(variables.size, 1e-3)
@@ -69,11 +69,11 @@ class Subsystem:
         stiffness = self.penalty * _stiffness(tracked, is_shared)
         self._gamma = stiffness[self._border]
         self._own = np.where(is_shared, 0, stiffness)
-        self._weights = np.bincount(self._border, self._gamma, len(tracked)) + self._own
+        self._weights: Floats = self._own + np.bincount(self._border, self._gamma, len(tracked))
         self._x, self._scale = tracked.start.copy(), 1.0
         self._remembered, self._mean = self._x, self._x[self._border]
         self._is_bank = (tracked.role == Role.SETTING) & (tracked.lower == 0) & (tracked.upper == 1)
-        self._multipliers = np.zeros(len(shared))  # λ / γ_b
+        self._multipliers: Floats = np.zeros(len(shared))  # λ / γ_b
 
     def learn(self, key: Hashable, area: Area) -> None:
         """The same variables, with other profiles or corrections."""

@@ -14,7 +14,7 @@ Routes = list[list[int]]  # for each crew, positions in `Situation.jobs`
 
 _NO_ROAD_MIN = 1e6
 _INSTANT_MIN = 1e-9
-# Among equal windows: repair sooner, the weightier lines first, and hold no switch open for nothing.
+# Among equal windows: repair sooner, weightier lines first, and hold no switch open for nothing.
 _HASTE = 1e-4
 _OPEN_GENE = 1e-4  # of one step's cost of all load
 

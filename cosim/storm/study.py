@@ -30,10 +30,9 @@ class StormStudy:
         planner, show = controller(self.feeder, context), context.progress
         steps: list[Outcome] = []
         ending = ""
+        context.progress = lambda text: show(f"step {len(steps) + 1}: {text}")
         try:
             while not ending:
-                minute = plant.field.step * self.feeder.step_min
-                context.progress = lambda text, at=minute: show(f"minute {at:g}: {text}")  # type: ignore[misc]
                 planner.observe(plant.field.situation())
                 step = plan_and_correct(planner, plant.trial, context, repair)
                 plant.apply(step.chosen.proposal.plan.steps[0], step.chosen.replay)

@@ -1,8 +1,8 @@
 """Generators that can form an island.
 
-Each one gets a voltage source on a bus of its own, behind an open breaker. Closing the breaker makes
-the generator form. So the rules for sources and switches cover islands too, in the linear model and
-in the replay alike.
+Each one gets a voltage source on a bus of its own, behind an open breaker. Closing the breaker
+makes the generator form. So the rules for sources and switches cover islands too, in the linear
+model and in the replay alike.
 """
 
 from collections.abc import Sequence
