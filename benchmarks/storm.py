@@ -35,7 +35,7 @@ from feeders.storm.situation import Situation
 CASES = [f"ieee123-storm-{number}" for number in range(1, 6)]
 FURTHER_SEEDS = range(6, 26)
 PUBLISHED_SAVING_PCT = (20.1, 17.1, 19.4, 10.2, 11.7)
-EXACT_JOBS = range(3, 11)  # fewer are trivial; more take HiGHS too long
+FEWEST_JOBS = 3  # a window with fewer is trivial
 OPTIMAL_WITHIN = 1e-3
 
 
@@ -189,10 +189,10 @@ def search() -> None:
     """Ten seeds, with no warm start, against the window's MILP."""
     for name in CASES:
         for model, situation in _logged(name).windows:
-            if len(situation.jobs) not in EXACT_JOBS:
+            if len(situation.jobs) < FEWEST_JOBS:
                 continue
             started = time.process_time()
-            exact = solve_window(model, situation, gap=1e-5, seconds=120)
+            exact = solve_window(model, situation, gap=1e-5, seconds=60)
             seconds, costs = time.process_time() - started, []
             planner, steps = Dmpc(model.feeder, Context()), model.feeder.window_steps
             planner.adopt(model)
@@ -203,11 +203,12 @@ def search() -> None:
                 costs.append(window.cost(best))
             optimum = exact.cost if exact.status is milp.Status.OPTIMAL else exact.bound
             assert optimum is not None
+            is_known = exact.status is milp.Status.OPTIMAL
             hits = sum(cost <= optimum * (1 + OPTIMAL_WITHIN) + 0.01 for cost in costs)
             print(
                 f"{name} step {situation.step + 1}, {len(situation.jobs)} jobs: MILP {optimum:.2f} "
                 f"({exact.status}, {seconds:.0f} s), search {min(costs):.2f} to {max(costs):.2f}, "
-                f"{hits} of 10"
+                + (f"{hits} of 10" if is_known else "the MILP's figure is only a bound")
             )
 
 

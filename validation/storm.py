@@ -14,7 +14,7 @@ from feeders.state import LIVE_ABOVE_PU, solve
 from feeders.storm.feeder import StormFeeder
 from validation import checks
 from validation.checks import POWER_TOLERANCE_KW, Finding, Rule
-from validation.commands import step_commands
+from validation.commands import fed_buses, step_commands
 from validation.step import Operation, ReplayedStep
 
 
@@ -96,15 +96,16 @@ def replay_storm_step(
         each.name: each.name not in unrepaired and setting.closed.get(each.name, True)
         for each in network.switches
     }
-    level = feeder.level(number - 1)
+    setting = replace(setting, closed=closed)
+    level, fed = feeder.level(number - 1), fed_buses(case, setting)
     shares = setting.shares | {
         load.name: setting.shares.get(load.name, 1.0) * factor
         for load, factor in zip(network.loads, feeder.load_factors[level].tolist(), strict=True)
-        if factor != 1
+        if factor != 1 and (fed[load.buses[0]] or load.name in setting.shares)
     }
     # A forming generator gives what its island takes, so it has no set point.
     idle = {each.generator.name: 0j for each in feeder.formers if closed[each.breaker]}
-    setting = replace(setting, closed=closed, shares=shares, outputs_kva=setting.outputs_kva | idle)
+    setting = replace(setting, shares=shares, outputs_kva=setting.outputs_kva | idle)
     commands = step_commands(case, setting)
     engine.run([*case.circuit.commands, *commands])
     return StormStep(case, number, setting, commands, solve(engine, network), before, feeder)

@@ -50,7 +50,8 @@ class StormController(ABC):
         """The solution for the present step, and whether it converged."""
 
     def details(self) -> dict[str, Any]:
-        return {"window_costs": [None if c is None else round(c, 4) for c in self._window_costs]}
+        costs = [None if each is None else round(each, 4) for each in self._window_costs]
+        return {"window_costs": costs} if any(each is not None for each in costs) else {}
 
     def observe(self, situation: Situation) -> None:
         if self._model is None or self._model.lines != situation.lines:

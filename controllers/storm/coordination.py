@@ -56,6 +56,7 @@ class _StoppedError(Exception):
 class Coordination:
     def __init__(self, settings: DmpcSettings, context: Context, effort: Effort) -> None:
         self.settings, self.driver = settings, Driver(context, effort)
+        self.prices_agreed = True  # until one is taken from an iterate at its limit
 
     def settle(self, model: StormModel) -> None:
         """Deal out a new model. The subsystems stay as they were first cut."""
@@ -102,8 +103,10 @@ class Coordination:
             self._learn(level, model.dispatch(level, model.uncorrected(), cushioned=False).program)
             self._levels.add(level)
         self._begin(level, islands)
-        if self._agree("price", self.settings.tolerance) not in (_End.AGREED, _End.LIMIT):
+        end = self._agree("price", self.settings.tolerance)
+        if end in (_End.APART, _End.INFEASIBLE):
             return None
+        self.prices_agreed &= end is _End.AGREED
         served = self.driver.tell("served", len(model.wiring.zone_bus))
         return np.asarray(np.sum(served, axis=0) * model.cost_unit)
 

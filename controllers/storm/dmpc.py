@@ -28,4 +28,4 @@ class Dmpc(Bilevel):
         best.allowed[0, 0], islands = self.switch(situation, best.allowed[0, 0])
         self._allowed = best.allowed[0]
         self.keep(best.routes(0), situation)
-        return Decision(best.routes(0), islands, window.cost(best))
+        return Decision(best.routes(0), islands, window.cost(best), self.coordination.prices_agreed)

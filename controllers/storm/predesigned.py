@@ -22,4 +22,4 @@ class PreDesigned(Bilevel):
             routes = self.kept_routes(situation)
         self.keep(routes, situation)
         self._allowed, islands = self.switch(situation, self._allowed)
-        return Decision(routes, islands)
+        return Decision(routes, islands, is_complete=self.coordination.prices_agreed)

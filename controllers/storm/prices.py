@@ -20,7 +20,6 @@ Dispatch = Callable[[int, Sequence[Island]], Floats | None]
 class Prices:
     def __init__(self, model: StormModel, dispatch: Dispatch) -> None:
         self.model, self.decoder, self._dispatch = model, Decoder(model), dispatch
-        self.dispatches = 0
         self._number: dict[tuple[int, Island], int] = {}
         self._islands: list[Island] = []
         self._served: list[float] = []
@@ -49,7 +48,6 @@ class Prices:
             self._price(state[0], new)
 
     def _price(self, level: int, numbers: list[int]) -> None:
-        self.dispatches += 1
         served = self._dispatch(level, [self._islands[each] for each in numbers])
         for number in numbers:
             if served is None and len(numbers) > 1:

@@ -1,10 +1,11 @@
 """The `[storm]` table of a scenario."""
 
+import re
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from feeders.schema import BusName, DssName, NonNegative, Positive, Schema
+from feeders.schema import BusName, NonNegative, Positive, Schema
 
 MOST_WINDOW_STEPS = 48
 
@@ -31,7 +32,7 @@ class Crew(Schema):
 class StormGenerator(Schema):
     """With `bus` and `kw` it is added to the feeder; without them it is one of the feeder's own."""
 
-    name: DssName  # without its class
+    name: Name
     bus: BusName | None = None
     kw: Positive | None = None
     kva: Positive | None = None
@@ -42,6 +43,8 @@ class StormGenerator(Schema):
     def _is_added_or_named(self) -> Self:
         if (self.bus is None) != (self.kw is None) or (self.kva and self.kw is None):
             raise ValueError("a new generator needs bus and kw; the feeder's own needs only name")
+        if self.bus and not re.fullmatch(r"[\w\-]+", self.name):
+            raise ValueError("a new generator's name may hold only letters, digits, _ and -")
         if self.kva and self.kw and self.kva < self.kw:
             raise ValueError("kva cannot be below kw")
         return self

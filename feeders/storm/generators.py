@@ -35,7 +35,7 @@ def with_generators(
     script: Script, network: Network, given: Sequence[StormGenerator], voltage_pu: float
 ) -> tuple[Script, list[str]]:
     """The script with its additions, and each generator's full name."""
-    commands, names, idle_kw = [], [], {}
+    commands, names, idle_kw, coordinates = [], [], {}, dict(script.coordinates)
     for each in given:
         if each.bus is None or each.kw is None:
             name = Names.of(network.generators, "generator").find(each.name, _FIELD)
@@ -57,12 +57,14 @@ def with_generators(
         names.append(name)
         if each.forming:
             commands += _forming(name, bus, phases, network, voltage_pu)
+            if position := network.buses[bus].position:
+                coordinates[_label(name)] = position
     added = replace(
         script,
         commands=script.commands + commands,
         origins=script.origins + [_FIELD] * len(commands),
         added_pv_kw=script.added_pv_kw | idle_kw,
-        coordinates=dict(script.coordinates),
+        coordinates=coordinates,
     )
     return added, names
 
