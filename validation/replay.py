@@ -18,6 +18,7 @@ MATCHING_POWER = 3e-3  # of the load served
 class Replay:
     steps: list[ReplayedStep]
     findings: list[list[Finding]]  # for each step
+    cost: float | None = None  # where AC alone decides the objective, as in a storm
 
     @property
     def holds(self) -> bool:

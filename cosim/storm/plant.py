@@ -59,4 +59,4 @@ class Plant:
             for line in self._left
         ]
         findings = [*self._findings[:-1], self._findings[-1] + unfinished]
-        return Replay(list(self.steps), findings)
+        return Replay(list(self.steps), findings, round(sum(each.cost for each in self.steps), 4))

@@ -97,7 +97,7 @@ def test_the_saved_plan_and_scripts_give_the_same_storm(feeder, tmp_path):
     result.save(tmp_path)
     replay = replayed(source, load_plan(tmp_path / "plan.json"))
     assert result.holds and replay.holds
-    assert sum(step.cost for step in replay.steps) == pytest.approx(result.objective)
+    assert cosim.validate(source, tmp_path / "plan.json").objective == result.objective
     assert json.loads((tmp_path / "result.json").read_text("utf-8"))["crews"][0]["timetable"]
     for step in replay.steps:
         with closing(DssExtensions()) as plain:
