@@ -129,7 +129,7 @@ def validate(
         converged=None,
         ending="validated",
         iterations=0,
-        objective=None,
+        objective=replayed.cost,
         bound=None,
         plan=given,
         seconds=round(time.monotonic() - started, 3),
