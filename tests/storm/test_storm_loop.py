@@ -1,12 +1,17 @@
 import json
+import pickle
 from contextlib import closing
 
 import numpy as np
 import pytest
-from storm_samples import STORM, event, replayed, scenario, timetable, write_feeder
+from storm_samples import STORM, event, replayed, scenario, study, timetable, write_feeder
 
 import cosim
+from controllers.base import Context
+from controllers.storm.dmpc import Dmpc
+from controllers.team import LocalTeam
 from feeders.dss_extensions import DssExtensions
+from feeders.engine import open_engine
 from feeders.plan import load_plan
 from feeders.scenario import load_scenario
 
@@ -119,6 +124,19 @@ def test_the_agents_agree_over_a_lossy_channel(feeder):
     result = cosim.run(source)
     assert result.holds and result.converged
     assert result.objective == pytest.approx(90, rel=0.01)
+
+
+def test_the_agents_need_nothing_but_what_can_be_sent(feeder):
+    class Distant(LocalTeam):
+        def call(self, method, arguments):
+            return pickle.loads(
+                pickle.dumps(super().call(method, pickle.loads(pickle.dumps(arguments))))
+            )
+
+    source = scenario(feeder, generators=DG)
+    with open_engine() as engine:
+        outcome = study(source, engine).run(Dmpc, Context(team=Distant), repair=True)
+    assert outcome.chosen.proposal.plan.steps == cosim.run(source).plan.steps
 
 
 def test_own_and_one_phase_generators_form_on_a_feeder_with_only_a_table(tmp_path):
