@@ -179,8 +179,8 @@ def dispatch() -> None:
             gap, best = np.abs(costs - central)[which], central[which]
             lossy = best > 1e-3
             print(
-                f"{label}, {method}: {which.sum()} dispatches, {gap.sum() / best.sum():.3%} in all; "
-                f"of {lossy.sum()} that lose load, worst {(gap[lossy] / best[lossy]).max():.2%} and "
+                f"{label}, {method}: {which.sum()} dispatches, {gap.sum() / best.sum():.3%} in all;"
+                f" of {lossy.sum()} that lose load, worst {(gap[lossy] / best[lossy]).max():.2%}, "
                 f"{(gap[lossy] > 0.01 * best[lossy]).sum()} beyond 1%; worst ${gap.max():.3f}"
             )
 
