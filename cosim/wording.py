@@ -12,7 +12,6 @@ _ENDINGS = {
     "no gain": "The corrections ended when they no longer changed the objective.",
     "time limit": "The time limit ended the run early.",
     "interrupted": "The run was interrupted.",
-    "step limit": "The crews had not finished at the limit of steps.",
     "no further plan": "The corrected model had no plan.",
     "load left": "No further load can be picked up within the limits.",
     "step limit": "The scenario allows no further step.",
