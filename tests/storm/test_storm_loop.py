@@ -78,7 +78,7 @@ def test_the_baseline_takes_a_new_damage_last(feeder):
 
 
 @pytest.mark.parametrize(
-    "controller", [*CONTROLLERS[:2], pytest.param("central", marks=pytest.mark.slow)]
+    "controller", ["dmpc", *(pytest.param(c, marks=pytest.mark.slow) for c in CONTROLLERS[1:])]
 )
 def test_a_future_event_cannot_change_an_earlier_decision(feeder, controller):
     futures = (
@@ -112,6 +112,7 @@ def test_the_saved_plan_and_scripts_give_the_same_storm(feeder, tmp_path):
         assert [volts[node] for node in step.case.network.nodes] == pytest.approx(wanted, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_both_engines_are_the_same_plant(feeder, engine_name):
     source = scenario(feeder, generators=DG)
     result = cosim.run(source, engine=engine_name)
@@ -119,6 +120,7 @@ def test_both_engines_are_the_same_plant(feeder, engine_name):
     assert result.objective == pytest.approx(cosim.run(source).objective, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_agents_agree_over_a_lossy_channel(feeder):
     source = scenario(feeder, generators=DG) | {"communication": {"message_loss": 0.2}}
     result = cosim.run(source)
