@@ -1,0 +1,100 @@
+"""What the storm controllers share: one decision for each step, corrected until it holds."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from controllers.base import Context, Effort, Proposal
+from controllers.corrections import corrected
+from controllers.pickup import Formulation
+from controllers.storm.model import Island, StormModel
+from controllers.storm.window import Routes
+from feeders.arrays import Floats
+from feeders.errors import NoPlanError
+from feeders.plan import Plan, PlanStep, Setting
+from feeders.state import AcState
+from feeders.storm.feeder import StormFeeder
+from feeders.storm.situation import Situation
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    routes: Routes
+    islands: list[Island]  # of the present step
+    window_cost: float | None = None  # on the uncorrected model
+    is_complete: bool = True  # False if a limit cut the search short
+
+
+class StormController(ABC):
+    """`observe` comes first at each step; then `propose` and `correct`, as for any controller."""
+
+    def __init__(self, feeder: StormFeeder, context: Context) -> None:
+        self.feeder, self.context, self.effort = feeder, context, Effort()
+        self._model: StormModel | None = None
+        self._applied: tuple[StormModel, int, list[Island]] | None = None
+        self._solved: tuple[Formulation, Floats, bool] | None = None
+        self._window_costs: list[float | None] = []
+        self.is_complete = True  # until a limit cuts a search short
+
+    @abstractmethod
+    def adopt(self, model: StormModel) -> None:
+        """Take a new model, at the start and after each new damage."""
+
+    @abstractmethod
+    def decide(self, situation: Situation) -> Decision: ...
+
+    @abstractmethod
+    def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
+        """The solution for the present step, and whether it converged."""
+
+    def details(self) -> dict[str, Any]:
+        costs = [None if each is None else round(each, 4) for each in self._window_costs]
+        return {"window_costs": costs} if any(each is not None for each in costs) else {}
+
+    def observe(self, situation: Situation) -> None:
+        if self._model is None or self._model.lines != situation.lines:
+            self._model = StormModel(self.feeder, situation.lines)
+            self.adopt(self._model)
+        self._situation, self.decision = situation, self.decide(situation)
+        self._window_costs.append(self.decision.window_cost)
+        self.is_complete &= self.decision.is_complete
+        applied = self._model, self.feeder.level(situation.step), self.decision.islands
+        # A correction holds only near the network that it was measured on.
+        if applied != self._applied or self._solved is None:
+            self._applied, self._solved = applied, None
+            self._corrections = self._model.uncorrected()
+
+    def propose(self) -> Proposal:
+        assert self._applied is not None
+        model, level, islands = self._applied
+        if self._solved is None:
+            formulation = model.dispatch(level, self._corrections, cushioned=True)
+            try:
+                self._solved = formulation, *self.dispatch(formulation, islands)
+            except NoPlanError:
+                if self._corrections.rounds:
+                    raise
+                # The crews must go on all the same, and the replay says what is broken.
+                step = self._step(model, formulation, model.unplanned(formulation, islands))
+                plan = Plan(steps=[step.model_copy(update={"prediction": None})])
+                return Proposal(plan, math.inf, converged=False, minimises=True)
+        formulation, x, converged = self._solved
+        cost = formulation.program.cost_of(x) * model.cost_unit
+        plan = Plan(steps=[self._step(model, formulation, x)])
+        return Proposal(plan, cost, converged, minimises=True)
+
+    def _step(self, model: StormModel, formulation: Formulation, x: Floats) -> PlanStep:
+        situation = self._situation
+        unrepaired = [*situation.under_repair, *(job.line for job in situation.jobs)]
+        routes = {
+            crew: [situation.jobs[job].name for job in route]
+            for crew, route in zip(situation.crews, self.decision.routes, strict=True)
+        }
+        return model.plan_step(formulation, x, unrepaired).model_copy(update={"crews": routes})
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        assert self._model is not None
+        model, self._solved = self._model, None
+        self._corrections = corrected(model.case, model.grid, self._corrections, settings, states)
