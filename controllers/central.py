@@ -9,6 +9,7 @@ from pydantic import Field
 
 from controllers import milp
 from controllers.base import Context, Effort, Proposal, settings_for
+from controllers.clustering import cluster_buses
 from controllers.dive import dive
 from controllers.milp import Outcome, Status
 from controllers.pickup import PickupProblem
@@ -64,7 +65,9 @@ class CentralPickup:
             self.context.progress("HiGHS: dive")
             weights = loyalty + _TIDINESS * _device_weights(variables)
             seconds = min(self.settings.seconds, self.context.seconds_left)
-            bounding = best = dive(program, (anchor, weights), seconds)
+            bounding = best = dive(
+                program, cluster_buses(self.problem.grid), (anchor, weights), seconds
+            )
             x = _required(best)
         self._last = x
 

@@ -10,6 +10,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from controllers.condensing import Condensation, condense
 from controllers.milp import Outcome, Status
 from controllers.program import Program, Role
 from feeders.arrays import Floats, Ints
@@ -28,12 +29,14 @@ class _StoppedError(Exception):
         self.status = status
 
 
-def dive(program: Program, near: tuple[Floats, Floats], seconds: float) -> Outcome:
+def dive(
+    program: Program, bus_cluster: Ints, near: tuple[Floats, Floats], seconds: float
+) -> Outcome:
     """The bound is the relaxation's. Among equal plans it keeps weights · |x − point| small.
 
     `seconds` is the time limit of each linear programme.
     """
-    relaxation = _Relaxation(program, seconds)
+    relaxation = _Relaxation(program, condense(program, bus_cluster), seconds)
     try:
         relaxation.require()
         bound = program.cost_of(relaxation.x)
@@ -48,16 +51,18 @@ def dive(program: Program, near: tuple[Floats, Floats], seconds: float) -> Outco
 
 
 class _Relaxation:
-    def __init__(self, program: Program, seconds: float) -> None:
-        self._program, self._seconds = program, seconds
-        variables = program.variables
-        self.x = variables.start
+    """Its methods take the whole programme's variables; HiGHS holds only those that are kept."""
+
+    def __init__(self, program: Program, small: Condensation, seconds: float) -> None:
+        self._program, self._small, self._seconds = program, small, seconds
+        variables = program.variables.take(small.kept)
+        self.x = program.variables.start
         self._highs = cast(Any, highspy.Highs())  # its stubs take no general float array
         self._highs.silent()
         self._highs.addVars(len(variables), variables.lower, variables.upper)
         self._set_costs(np.arange(len(variables)), variables.cost)
-        self._working = np.zeros(len(program.rows.lazy), dtype=bool)
-        self._take_in(np.flatnonzero(~program.rows.lazy))
+        self._working = small.is_used_up.copy()
+        self._take_in(np.flatnonzero(~program.rows.lazy & ~small.is_used_up))
 
     def solve(self) -> float:
         """The least cost, or infinity. Lazy rows join as they are broken."""
@@ -71,7 +76,8 @@ class _Relaxation:
                 raise _StoppedError(Status.TIME_LIMIT)
             if status != _Status.kOptimal:
                 return np.inf
-            x = np.array(self._highs.getSolution().col_value)[: len(self.x)]
+            kept = np.array(self._highs.getSolution().col_value)[: len(self._small.kept)]
+            x = self._small.expand @ kept + self._small.offset
             excess = np.where(self._working, 0, self._program.excess(x))
             broken = np.flatnonzero(excess > _BROKEN)
             if not broken.size:
@@ -92,7 +98,8 @@ class _Relaxation:
             raise _StoppedError(Status.INFEASIBLE)
 
     def prefer(self, point: Floats, weights: Floats) -> None:
-        variables = self._program.variables
+        kept = self._small.kept
+        variables, point, weights = self._program.variables.take(kept), point[kept], weights[kept]
         side = (point <= variables.lower) * 1.0 - (point >= variables.upper)
         is_between = (variables.lower < point) & (point < variables.upper)
         self._set_costs(np.arange(len(point)), variables.cost + weights * side)
@@ -140,7 +147,8 @@ class _Relaxation:
         return self.solve()
 
     def _bound(self, columns: Ints, lower: Floats, upper: Floats) -> None:
-        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
+        places = np.searchsorted(self._small.kept, columns).astype(np.int32)
+        self._highs.changeColsBounds(len(places), places, lower, upper)
 
     def _set_costs(self, columns: Ints, costs: Floats) -> None:
         self._highs.changeColsCost(len(columns), columns.astype(np.int32), costs)
@@ -148,7 +156,10 @@ class _Relaxation:
     def _take_in(self, which: Ints) -> None:
         rows = self._program.rows
         self._working[which] = True
-        self._add_rows(rows.matrix[which], rows.lower[which], rows.upper[which])
+        matrix = rows.matrix[which]
+        shift = matrix @ self._small.offset
+        lower, upper = rows.lower[which] - shift, rows.upper[which] - shift
+        self._add_rows(matrix @ self._small.expand, lower, upper)
 
     def _add_rows(self, matrix: sp.csr_array, lower: Floats, upper: Floats) -> None:
         starts, columns = matrix.indptr[:-1], matrix.indices
