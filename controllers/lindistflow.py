@@ -1,5 +1,6 @@
 """The power flow and its limits: (4), (5) and (7) to (10) of Roofegari nejad and Sun."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +50,8 @@ class FlowModel:
         # supply those would drive the voltage far too high, so they start from neutral.
         self.is_rationed = case.scenario.supply.kw is not None
 
-    def add(self, shares: Ints) -> Flow:
+    def add(self, shares: Ints, draws: Sequence[Term] = ()) -> Flow:
+        """`draws` are further powers that the nodes take: complex matrices, and their variables."""
         builder, grid = self.builder, self.grid
         beyond = grid.link_size_pu
         intact = self.case.circuit.intact
@@ -70,7 +72,7 @@ class FlowModel:
             self._taps(),
         )
         builder.rows(grid.loads.bus, [(1, shares), (-1, self.live[:, grid.loads.node])], upper=0)
-        self._power_balance(flow)
+        self._power_balance(flow, draws)
         self._voltage_drop(flow)
         self._voltage_band(flow)
         self._ratings(flow)
@@ -128,7 +130,7 @@ class FlowModel:
             size=gain * (abs(grid.tap_gain).T @ grid.link_size_pu),
         )
 
-    def _power_balance(self, flow: Flow) -> None:
+    def _power_balance(self, flow: Flow, draws: Sequence[Term]) -> None:
         """(10b) and (10c), with the losses that the replay measured."""
         grid, corrections = self.grid, self.corrections
         through = grid.arrive - grid.draw
@@ -143,6 +145,7 @@ class FlowModel:
                 ([-(each * axis).real for each in loads], flow.shares),
                 (_part(capacitors, -axis), flow.capacitors),
                 (-(corrections.losses_pu * axis).real, self.live),
+                *((_part(matrix, -axis), drawn) for matrix, drawn in draws),
             ]
             if axis != 1:
                 slopes = [reactive_loss_slopes(grid, each) for each in corrections.currents_pu]

@@ -11,11 +11,12 @@ from feeders.plan import PlanStep, Prediction, SetPoint
 
 
 def plan_steps(
-    case: Case, wiring: Wiring, switching: Switching, flow: Flow, x: Floats
+    case: Case, wiring: Wiring, switching: Switching, flow: Flow, x: Floats, may_shed: bool = False
 ) -> list[PlanStep]:
     grid, network = wiring.grid, case.network
-    # A solver's last digit must not look like shedding a restored load.
-    shares = np.maximum.accumulate(np.round(np.clip(x[flow.shares], 0, 1), 6))
+    shares = np.round(np.clip(x[flow.shares], 0, 1), 6)
+    if not may_shed:  # a solver's last digit must not look like shedding a restored load
+        shares = np.maximum.accumulate(shares)
     outputs = np.round((x[flow.generator_p] + 1j * x[flow.generator_q]) * grid.base_kva, 3)
     steps = []
     for step in range(len(shares)):
