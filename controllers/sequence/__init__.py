@@ -1,0 +1,1 @@
+"""Switching sequences: the problem, and the controllers of Shen and of López."""
