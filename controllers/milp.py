@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -38,10 +39,12 @@ def solve(
     integer: Bools | None = None,
     near: tuple[Floats, Floats] | None = None,
     guess: Floats | None = None,
+    options: Mapping[str, float] | None = None,
 ) -> Outcome:
     """Minimise the cost, plus weights · |x − point| where `near` is (point, weights).
 
     Lazy rows join as they come close to binding, first at `guess` and then at each solution.
+    `options` are HiGHS's own.
     """
     deadline = time.monotonic() + seconds
     integer = program.variables.integer if integer is None else integer
@@ -51,7 +54,8 @@ def solve(
     point = program.variables.start if guess is None else guess
     while True:
         working = working | (program.excess(point) > -_NEARLY_BINDING)
-        outcome = _solve(program, working, integer, near, gap, deadline - time.monotonic())
+        left = deadline - time.monotonic()
+        outcome = _solve(program, working, integer, near, gap, left, options or {})
         if outcome.x is None or (program.excess(outcome.x)[~working] < _BROKEN).all():
             return outcome
         point = outcome.x
@@ -64,6 +68,7 @@ def _solve(
     near: tuple[Floats, Floats] | None,
     gap: float,
     seconds: float,
+    options: Mapping[str, float],
 ) -> Outcome:
     variables, rows = program.variables, program.rows
     if seconds <= 0:
@@ -81,7 +86,7 @@ def _solve(
     problem = cp.Problem(cp.Minimize(cost), limits)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # cvxpy calls a time limit "inaccurate"
-        problem.solve(solver=cp.HIGHS, mip_rel_gap=gap, time_limit=min(seconds, 1e9))
+        problem.solve(solver=cp.HIGHS, mip_rel_gap=gap, time_limit=min(seconds, 1e9), **options)
     if problem.status not in (cp.OPTIMAL, cp.USER_LIMIT):
         return Outcome(Status.INFEASIBLE)
     status = Status.OPTIMAL if problem.status == cp.OPTIMAL else Status.TIME_LIMIT
