@@ -12,9 +12,10 @@ from controllers import milp
 from controllers.base import Context, Effort, Proposal, settings_for
 from controllers.corrections import uncorrected
 from controllers.milp import Outcome, Status
-from controllers.program import Program, Role
+from controllers.program import Role
+from controllers.sequence.balanced import folded
 from controllers.sequence.problem import Formulation, SequenceProblem
-from feeders.arrays import Bools, Floats
+from feeders.arrays import Floats
 from feeders.case import Case
 from feeders.errors import NoPlanError
 from feeders.plan import Plan, Setting
@@ -22,7 +23,14 @@ from feeders.schema import Schema
 from feeders.state import AcState
 
 _LEFT_OUT_PU = 1e-5  # the losses that a solution may lack, in all
-_TAP_LOYALTY = 1e-4  # among equal plans, taps and capacitors stay where they were
+_LOYALTY = 1e-4  # among equal plans, taps and capacitors stay where they were
+# The search tree is small and each of its LPs is large, so what saves nodes here costs time.
+_HIGHS_OPTIONS = {
+    "mip_pscost_minreliable": 0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+}
 
 
 class SequenceSettings(Schema):
@@ -54,7 +62,7 @@ class CentralSequence:
             self.context.progress("HiGHS: switching")
             formulation = self.problem.formulate(self.corrections, self._segments)
             program = formulation.program
-            found = self._solve(program, self._last, deadline - time.monotonic())
+            found = self._searched(formulation, deadline - time.monotonic())
             bound = max(bound, found.bound)
             if found.x is None:
                 break
@@ -91,34 +99,51 @@ class CentralSequence:
             minimises=True,
         )
 
-    def _solve(self, program: Program, guess: Floats | None, seconds: float) -> Outcome:
+    def _searched(self, formulation: Formulation, seconds: float) -> Outcome:
         """Taps and capacitors are relaxed while the switching is sought; the bound holds still."""
-        # HiGHS measures its gap against the cost without the constant, which is many times larger.
-        integer = program.variables.role == Role.TOPOLOGY
-        guess = program.variables.start if guess is None else guess
-        gap = self.settings.gap / 20
-        return milp.solve(program, gap=gap, seconds=seconds, integer=integer, guess=guess)
+        program, places = folded(self.problem, formulation)
+        guess = program.variables.start.copy()
+        if self._last is not None:
+            guess[places] = self._last
+        found = milp.solve(
+            program,
+            # HiGHS's gap is of the cost without the constant, which is many times larger.
+            gap=self.settings.gap / 20,
+            seconds=seconds,
+            integer=program.variables.role == Role.TOPOLOGY,
+            guess=guess,
+            options=_HIGHS_OPTIONS,
+        )
+        return found if found.x is None else replace(found, x=found.x[places])
 
     def _dispatched(self, formulation: Formulation, x: Floats) -> Floats | None:
         """The best plan with this switching, and with every segment that it needs."""
         variables = formulation.program.variables
-        is_switching, is_setting = (variables.role == r for r in (Role.TOPOLOGY, Role.SETTING))
-        decided, anchor = x, variables.start
-        loyalty = _TAP_LOYALTY * self.problem.prices.scale * variables.size * is_setting
-        needs_solving = bool(is_setting.any())
+        is_switching = variables.role == Role.TOPOLOGY
+        variables = replace(
+            variables,
+            lower=np.where(is_switching, x, variables.lower),
+            upper=np.where(is_switching, x, variables.upper),
+        )
+        needs_solving = bool((variables.role == Role.SETTING).any())
         while self._take_in_segments(formulation, x) or needs_solving:
             self.context.progress("HiGHS: dispatch")
             formulation = self.problem.formulate(self.corrections, self._segments)
+            whole = replace(formulation.program, variables=variables)
+            program, places = folded(self.problem, replace(formulation, program=whole))
+            own, guess = program.variables, np.zeros(len(program.variables))
+            guess[places] = x
+            loyalty = _LOYALTY * self.problem.prices.scale * own.size * (own.role == Role.SETTING)
             found = milp.solve(
-                _fixed(formulation.program, is_switching, decided),
+                program,
                 gap=self.settings.gap / 2,
                 seconds=min(self.settings.seconds, self.context.seconds_left),
-                near=(anchor, loyalty),
-                guess=x,
+                near=(own.start, loyalty),
+                guess=guess,
             )
             if found.x is None:
                 return None
-            x, needs_solving = found.x, False
+            x, needs_solving = found.x[places], False
         return x
 
     def _take_in_segments(self, formulation: Formulation, x: Floats) -> bool:
@@ -128,8 +153,3 @@ class CentralSequence:
         new = losses.segments_at(flows) & ~self._segments
         self._segments |= new
         return bool(new.any() and missing.clip(min=0).sum() > _LEFT_OUT_PU)
-
-
-def _fixed(program: Program, which: Bools, x: Floats) -> Program:
-    bounds = {side: np.where(which, x, getattr(program.variables, side)) for side in ("lower", "upper")}
-    return replace(program, variables=replace(program.variables, **bounds))

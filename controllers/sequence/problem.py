@@ -23,6 +23,7 @@ class Formulation:
     program: Program
     switching: Switching
     flow: Flow
+    gaps: Ints  # the voltage across each conductor of each switch
     squares: Ints
     terms: Floats  # the first four terms of (1) × variables; a blackout's cost is the constant
 
@@ -91,7 +92,9 @@ class SequenceProblem:
             term[squares] = price * self.losses.draw.sum(axis=0).real
             term[live] = price * np.array(measured)
         program.variables.cost[:] = np.sum(terms, axis=0)
-        return Formulation(program, switching, flow, squares, np.asarray(terms))
+        voltages = np.flatnonzero(program.variables.role == Role.VOLTAGE)
+        gaps = np.setdiff1d(voltages, flow.u).reshape(builder.steps, -1)
+        return Formulation(program, switching, flow, gaps, squares, np.asarray(terms))
 
     def costs(self, terms: Floats, closed: Bools) -> dict[str, float]:
         """The five terms of (1), from a formulation's four over all steps and the switch states."""

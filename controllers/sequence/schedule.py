@@ -40,6 +40,9 @@ class Schedule:
         builder.rows(bus, [(1, closed[given:])], upper=~self.held_open)
         total = sparse([(0, switch, 1.0) for switch in range(len(bus))], (1, len(bus)))
         builder.rows(anywhere, [(total, moved[given:])], upper=self.most_operations)
+        # A state worth reaching is worth reaching at once, so the idle steps come last.
+        later = [(total, moved[given + 1 :]), (-self.most_operations * total, moved[given:-1])]
+        builder.rows(anywhere, later, upper=0)
         return moved
 
     def operations(self, closed: Bools) -> int:

@@ -1,0 +1,206 @@
+"""Hierarchical ADMM: zone controllers under a coordinator, Section 4 of Shen and others.
+
+The coordinator chooses a sequence, the zones agree on its power flows by ADMM, and their prices
+lead the coordinator to its next choice. docs/sequence.md gives the departures from the paper.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from controllers.base import Context, Effort, Proposal, settings_for
+from controllers.corrections import Corrections, uncorrected
+from controllers.driver import Driver
+from controllers.milp import Status
+from controllers.sequence.agreement import Agreement, K
+from controllers.sequence.coordinator import Candidate, Coordinator, Quote
+from controllers.sequence.hierarchy import Hierarchy
+from controllers.sequence.islands import Island
+from controllers.sequence.problem import SequenceProblem
+from controllers.sequence.zone import ZoneController
+from controllers.sequence.zone_model import port_ids, zone_models
+from feeders.case import Case
+from feeders.errors import NoPlanError
+from feeders.isolation import with_steps
+from feeders.plan import Plan, PlanStep, Setting
+from feeders.schema import Schema
+from feeders.state import AcState
+
+# The largest disagreement on a border value in pu, and the norm of that on the prices.
+_TO_COMPARE = (K.get("cp", 1e-3), K.get("cd", 5e-3))
+_TO_DELIVER = (K.get("dp", 5e-5), K.get("dd", 1e-3))
+_FIRM_SHED_PU = 1e-4
+_RHO_UNIT = 100.0  # ρ = 100 asks a typical load's price for an error as large as the flow itself
+_KEEP_WITHIN = 2e-5  # of a blackout's cost: a smaller gain is no reason for another sequence
+
+
+class HierarchicalSettings(Schema):
+    rho: Annotated[float, Field(gt=0)] = 100.0
+    tuning: bool = True
+    max_iterations: Annotated[int, Field(ge=1)] = 1000  # for one agreement
+    max_sequences: Annotated[int, Field(ge=1)] = 40  # that the coordinator may try for one plan
+
+
+class HierarchicalAdmm:
+    def __init__(self, case: Case, context: Context) -> None:
+        self.settings = settings_for("hierarchical-admm", HierarchicalSettings, case)
+        self.problem = problem = SequenceProblem(case)
+        self.context, self.effort = context, Effort()
+        self.driver = Driver(context, self.effort)
+        self._one_step = with_steps(case, 1)
+
+        # Each replayed state gives a version of the model. An island uses the last that measured it.
+        self._corrections: list[Corrections] = [uncorrected(self._one_step, problem.grid)]
+        self._formulations = [problem.formulate_state(self._corrections[0])]
+        self._version: dict[Island, int] = {}
+        self._state_version: dict[tuple[Island, ...], int] = {}
+
+        models = zone_models(problem, self._formulations[0])
+        self.driver.hire(ZoneController, [(model,) for model in models])
+        self._ranks = sorted({int(rank) for each in models for rank in each.ranks} - {-1})
+        self.hierarchy = Hierarchy(self.driver, self.settings.tuning)
+        prices = problem.prices
+        offers = self.driver.tell("offer")
+        self.coordinator = Coordinator(problem.schedule, offers, prices.deterrent / prices.scale)
+        self._slack = _KEEP_WITHIN * case.steps * prices.dead_zones.sum() / prices.scale
+        self._chosen: Candidate | None = None
+        self._tried = 0
+        self._disagreed: set[Island] = set()
+
+    def propose(self) -> Proposal:
+        if self._chosen is not None:
+            self._quote(self._chosen.distinct_islands)
+        while True:
+            chosen, is_best = self._search()
+            failed = self._finish(chosen.distinct_islands)
+            if not failed:
+                self._chosen = chosen
+                return self._proposal(chosen, is_best and not self.driver.out_of_time)
+            self._bar(failed)
+
+    def _search(self) -> tuple[Candidate, bool]:
+        """The cheapest sequence that was tried, and whether no other could be cheaper."""
+        coordinator, best, is_best = self.coordinator, self._chosen, False
+        least = np.inf if best is None else coordinator.cost_of(best)
+        for _ in range(self.settings.max_sequences):
+            self.context.progress("the coordinator chooses a sequence")
+            candidate, hope, status = coordinator.choose(self.context.seconds_left)
+            if candidate is None or hope > least - self._slack:
+                is_best = status is not Status.TIME_LIMIT
+                break
+            new = [each for each in candidate.distinct_islands if each not in coordinator.quotes]
+            self._quote(new)
+            self._tried += bool(new)
+            if coordinator.cost_of(candidate) < least - self._slack:
+                best, least = candidate, coordinator.cost_of(candidate)
+            if not new:
+                is_best = status is Status.OPTIMAL
+                break
+        if best is None or not np.isfinite(least):
+            raise NoPlanError(
+                "The zone controllers can run no sequence within the scenario's limits."
+                if is_best and not self._disagreed
+                else "The zone controllers did not agree on any sequence in the time and the "
+                "iterations allowed."
+            )
+        return best, is_best
+
+    def _begin(self, islands: Sequence[Island]) -> None:
+        formulation, known = self._formulations[0], self.hierarchy.agreements
+        ports, start = port_ids(self.problem, formulation), formulation.program.variables.start
+        rho, offers = self.settings.rho / _RHO_UNIT, self.coordinator.offers
+        agreements = [
+            known.get(each) or Agreement(each, self.problem.wiring, ports, start, offers, rho)
+            for each in islands
+        ]
+        latest = len(self._formulations) - 1
+        self.hierarchy.begin(agreements, [self._version.setdefault(e, latest) for e in islands])
+
+    def _quote(self, islands: Sequence[Island]) -> None:
+        self._begin(islands)
+        self._bar(self._agree(islands, "search", _TO_COMPARE))
+
+    def _agree(
+        self, islands: Sequence[Island], phase: str, tolerance: tuple[float, float]
+    ) -> set[Island]:
+        """Quotes the islands that can be run, and returns the others."""
+        hierarchy = self.hierarchy
+        failed = hierarchy.agree(islands, phase, tolerance, self.settings.max_iterations)
+        self._disagreed |= {each for each in failed if hierarchy.is_unsettled(each)}
+        agreed = [each for each in islands if each not in failed]
+        for island, reports in zip(agreed, hierarchy.ask("report", agreed), strict=True):
+            agreement = hierarchy.agreements[island]
+            excess = {zone: report.excess for zone, report in reports.items()}
+            total = sum(excess.values()) + agreement.unsettled_cost
+            self.coordinator.quotes[island] = Quote(total, agreement.reliefs(excess))
+            if sum(each.firm_shed_pu for each in reports.values()) > _FIRM_SHED_PU:
+                failed.add(island)
+        if K.get("v"): print(phase, self.effort.iterations, [(len(i.zones), i in failed, i in agreed and round(self.coordinator.quotes[i].excess, 5), hierarchy.agreements[i]._age, hierarchy.agreements[i].rho.max()) for i in islands])
+        return failed
+
+    def _bar(self, islands: set[Island]) -> None:
+        self.coordinator.quotes |= dict.fromkeys(islands, Quote(np.inf, np.zeros(0)))
+
+    def _finish(self, islands: Sequence[Island]) -> set[Island]:
+        """Round capacitors and taps, and agree closely. Returns the islands where that failed."""
+        hierarchy, quotes = self.hierarchy, dict(self.coordinator.quotes)
+        failed: set[Island] = set()
+        for rank in self._ranks:
+            moves = hierarchy.ask("round", islands, rank)
+            moved = [each for each, zones in zip(islands, moves, strict=True) if any(zones.values())]
+            for island in moved:
+                hierarchy.agreements[island].restart()
+            if failed := self._agree(moved, "round", _TO_COMPARE):
+                break
+        failed = failed or self._agree(islands, "polish", _TO_DELIVER)
+        # Rounding holds for this plan only, so the quotes stay those of the relaxed devices.
+        self.coordinator.quotes = quotes
+        return failed
+
+    def _proposal(self, chosen: Candidate, converged: bool) -> Proposal:
+        problem, islands = self.problem, chosen.distinct_islands
+        decisions = dict(zip(islands, self.hierarchy.ask("decisions", islands), strict=True))
+        first = self._formulations[0]
+        variables, terms = first.program.variables, np.zeros(len(first.terms))
+        steps: list[PlanStep] = []
+        for closed, step in zip(chosen.closed, chosen.islands, strict=True):
+            x = np.zeros(len(variables))
+            x[first.flow.taps] = variables.start[first.flow.taps]
+            for island in step:
+                for ids, values in decisions[island].values():
+                    x[ids] = values
+                    terms += self._formulations[self._version[island]].terms[:, ids] @ values
+            x[first.switching.closed] = closed
+            steps += problem.plan_steps(first, x)
+        costs = problem.costs(terms, chosen.closed)
+        buses, grid = problem.case.network.buses, problem.grid
+        zones = zip(grid.node_bus.tolist(), problem.wiring.node_zone.tolist(), strict=True)
+        return Proposal(
+            Plan(scenario=problem.case.scenario.name, steps=steps),
+            sum(costs.values()),
+            converged,
+            details={
+                "agents": self.driver.size + 1,
+                "clusters": {buses[bus].name: zone for bus, zone in zones},
+                "costs": costs,
+                "sequences_tried": self._tried,
+                "islands_without_agreement": len(self._disagreed),
+            },
+            minimises=True,
+        )
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        assert self._chosen is not None
+        problem = self.problem
+        replays = dict(zip(self._chosen.islands, zip(settings, states, strict=True), strict=True))
+        for islands, (setting, state) in replays.items():
+            old = self._corrections[self._state_version.get(islands, 0)]
+            new = problem.losses.corrected(self._one_step, old, [setting], [state])
+            version = self._state_version[islands] = len(self._corrections)
+            self._corrections.append(new)
+            self._formulations.append(problem.formulate_state(new))
+            self._version |= dict.fromkeys(islands, version)
+            models = zone_models(problem, self._formulations[-1])
+            self.driver.team.call("learn", [(version, model) for model in models])

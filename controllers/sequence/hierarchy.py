@@ -1,0 +1,100 @@
+"""The exchange between the coordinator and the zone controllers: Section 4.3 of Shen and others."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from controllers.driver import Driver
+from controllers.post import Route
+from controllers.sequence.agreement import Agreement
+from controllers.sequence.islands import Island
+from controllers.sequence.zone import Task
+from feeders.arrays import Floats
+
+
+class Hierarchy:
+    """The zone controllers are the team. The coordinator stands after them in each post."""
+
+    def __init__(self, driver: Driver, tuning: bool) -> None:
+        self.driver, self._tuning = driver, tuning
+        self.agreements: dict[Island, Agreement] = {}
+        self._numbers: dict[Island, int] = {}
+        self._active: list[Agreement] = []
+        self._failed: set[Island] = set()
+
+    def begin(self, agreements: Sequence[Agreement], versions: Sequence[int]) -> None:
+        tasks: list[list[Task]] = [[] for _ in range(self.driver.size)]
+        for each, version in zip(agreements, versions, strict=True):
+            number = self._numbers.setdefault(each.island, len(self._numbers))
+            self.agreements[each.island] = each
+            each.restart()
+            for zone, span in each.spans.items():
+                tasks[zone].append(Task(number, version, each.ids[span], each.weights[span]))
+        self.driver.team.call("begin", [(each,) if each else None for each in tasks])
+
+    def ask(self, method: str, islands: Sequence[Island], *more: Any) -> list[dict[int, Any]]:
+        """For each island, the answer of each of its zones."""
+        zones = range(self.driver.size)
+        numbers = [[self._numbers[i] for i in islands if zone in i.graph] for zone in zones]
+        replies = self.driver.team.call(method, [(n, *more) if n else None for n in numbers])
+        answers = [iter(each or ()) for each in replies]
+        return [{zone: next(answers[zone]) for zone in island.zones} for island in islands]
+
+    def is_unsettled(self, island: Island) -> bool:
+        """Whether the last iterations ended before its zones had agreed."""
+        return any(each.island == island for each in self._active)
+
+    def agree(
+        self, islands: Sequence[Island], phase: str, tolerance: tuple[float, float], most: int
+    ) -> set[Island]:
+        """Iterate on all the islands at once. Returns those on which the zones did not agree."""
+        self._failed = set()
+        self._activate([self.agreements[each] for each in islands])
+        if self._active:
+            self.driver.iterate(lambda order, measured: self._sweep(tolerance), phase, tolerance, most)
+        return self._failed | {each.island for each in self._active}
+
+    def _activate(self, agreements: list[Agreement]) -> None:
+        """One message each way for each zone. For each island it holds a flag, and the values."""
+        self._active, count = agreements, self.driver.size
+        self._shapes: list[list[tuple[int, int]]] = [[] for _ in range(count)]
+        self._places: list[list[int]] = [[] for _ in range(count)]
+        size = 0
+        for each in agreements:
+            zones = len(each.spans)
+            for position, (zone, span) in enumerate(each.spans.items()):
+                values = range(size + zones + span.start, size + zones + span.stop)
+                self._shapes[zone].append((self._numbers[each.island], 1 + len(values)))
+                self._places[zone] += [size + position, *values]
+            size += zones + len(each.target)
+        busy = [(zone, np.array(each)) for zone, each in enumerate(self._places) if each]
+        down = [Route(count, zone, places) for zone, places in busy]
+        up = [Route(zone, count, np.arange(len(places))) for zone, places in busy]
+        # An extrapolation needs the answer to the very target that was sent, so none may be lost.
+        self._down = self.driver.post(down, [0] * count + [size], reliable=True)
+        self._up = self.driver.post(up, [*map(len, self._places), 0], reliable=True)
+        self._order = np.argsort([place for each in self._places for place in each])
+
+    def _sweep(self, tolerance: tuple[float, float]) -> list[Floats]:
+        nothing = np.zeros(0)
+        orders = np.concatenate([part for e in self._active for part in (e.rho, e.target)])
+        inboxes = self._down.deliver([nothing] * self.driver.size + [orders])
+        calls = zip(inboxes, self._shapes, strict=False)
+        outboxes = self.driver.team.call("solve", [each if each[1] else None for each in calls])
+        outboxes = [nothing if each is None else each for each in outboxes]
+        heard = self._up.deliver([*outboxes, nothing])[-1][self._order]
+
+        worst, unsettled = np.zeros(2), []
+        for each in self._active:
+            solved, x, heard = np.split(heard, np.cumsum([len(each.rho), len(each.target)]))
+            if not solved.all():
+                self._failed.add(each.island)
+                continue
+            each.update(x, self._tuning)
+            worst = np.maximum(worst, each.residuals)
+            if (each.residuals > tolerance).any():
+                unsettled.append(each)
+        if len(unsettled) < len(self._active):
+            self._activate(unsettled)
+        return [worst**2]
