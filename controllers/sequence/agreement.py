@@ -16,7 +16,7 @@ from feeders.arrays import Floats, Ints
 
 K = eval("dict(%s)" % os.environ.get("K", ""))
 _SMALLEST_FLOW_PU = K.get("sm", 0.05)
-_VOLTAGE_WEIGHT = K.get("ku", 30.0)
+_VOLTAGE_WEIGHT = K.get("ku", 300.0)
 _VOLTAGE_SWING_U = 0.1  # how far a zone's voltage may move when what it feeds is cut off
 # (35), with μ and τ, which the paper does not give.
 _LOPSIDED, _TUNING_STEP = K.get("mu", 0.1), K.get("tau", 1.0)

@@ -7,6 +7,9 @@ bring two variables for every branch back, so the power lost is a constant of ea
 repeated until that constant fits the flows. Its price enters as the parabola itself.
 """
 
+from enum import Enum, auto
+from functools import partial
+
 import daqp
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +22,7 @@ from controllers.sequence.zone_model import ZoneModel
 from feeders.arrays import Floats, Ints, Sparse
 
 _BROKEN = 1e-6
+_HOPELESS = 5e-5  # a row that stays so broken though DAQP knows it is one that no decision moves
 _SETTLED_LOSSES_PU = 2e-6
 _MOST_LOSS_PASSES = 4
 _MOST_ROWS_AT_ONCE = 12
@@ -26,6 +30,15 @@ _NO_LIMIT = 1e30
 # Among equal dispatches, devices stay where they start. Far below any price that matters.
 _LOYALTY = 1e-4
 _WHOLE = 0.05
+_IMMOVABLE = 1e-9
+
+
+class Rounding(Enum):
+    """The ways to round capacitors and taps, in the order in which they are tried."""
+
+    SUITABLY = auto()
+    DOWN = auto()
+    UP = auto()
 
 
 class NoDispatchError(Exception):
@@ -48,7 +61,7 @@ class Dispatch:
         self._tracked = sp.vstack([picked, model.square_flows], format="csr")
         self._squares: Floats = np.zeros(len(model.squares))
         self.x: Floats = np.clip(variables.start, self._lower, self._upper)
-        self._rho = 0.0
+        self._relaxed, self._rho = self.x, 0.0
         self._solver: daqp.Model | None = None
 
     def _bounds(self) -> tuple[Floats, Floats]:
@@ -128,11 +141,11 @@ class Dispatch:
     def _watch_broken_rows(self) -> bool:
         """Few limits ever bind, so DAQP is told only of those that have been broken."""
         excess = self._excess(self.x)
+        if excess[self._watched].max(initial=0) > _HOPELESS:
+            raise NoDispatchError
         excess[self._watched] = 0
         if excess.max(initial=0) < _BROKEN:
             return False
-        if not self._free.size:
-            raise NoDispatchError
         worst = np.argsort(-excess)[:_MOST_ROWS_AT_ONCE]
         self._watched[worst[excess[worst] > 0]], self._solver = True, None
         return True
@@ -154,22 +167,19 @@ class Dispatch:
         self._scale = scale = (weights @ tracked**2 + loyalty) ** -0.5
         self._pull = (tracked * scale).T * weights
         self._linear = (self._cost[free] - loyalty * variables.start[free]) * scale
-        self._rows, self._no_shift = self._limits[self._watched], np.zeros(len(free))
-        self._low = np.append(self._lower[free] / scale, self._least[self._watched]).clip(-_NO_LIMIT)
-        self._high = np.append(self._upper[free] / scale, self._most[self._watched])
-        self._high = self._high.clip(max=_NO_LIMIT)
-        self._solver = daqp.Model()
-        if free.size:
-            hessian = self._pull @ (tracked * scale) + np.diag(loyalty * scale**2)
-            rows = np.ascontiguousarray(condensed(self._rows) * scale)
-            # A row that no decision moves is broken for good.
-            is_stuck = np.abs(rows).max(axis=1, initial=0) < 1e-9
-            sense = np.zeros(len(self._low), dtype=np.intc)
-            if is_stuck.any() or (
-                self._solver.setup(hessian, self._linear, rows, self._high, self._low, sense)[0] < 0
-            ):
-                self._solver = None
-                raise NoDispatchError
+
+        rows = condensed(self._limits[self._watched]) * scale
+        can_move = np.abs(rows).max(axis=1, initial=0) > _IMMOVABLE
+        given = np.flatnonzero(self._watched)[can_move]
+        self._rows, self._no_shift = self._limits[given], np.zeros(len(free))
+        self._low = np.append(self._lower[free] / scale, self._least[given]).clip(min=-_NO_LIMIT)
+        self._high = np.append(self._upper[free] / scale, self._most[given]).clip(max=_NO_LIMIT)
+        solver, sense = daqp.Model(), np.zeros(len(self._low), dtype=np.intc)
+        hessian = self._pull @ (tracked * scale) + np.diag(loyalty * scale**2)
+        rows = np.ascontiguousarray(rows[can_move])
+        if free.size and solver.setup(hessian, self._linear, rows, self._high, self._low, sense)[0] < 0:
+            raise NoDispatchError
+        self._solver = solver
 
     @property
     def _cost(self) -> Floats:
@@ -183,21 +193,29 @@ class Dispatch:
         factor[self.model.ranks > 0] = 1
         return np.where(np.isfinite(variables.lower), _LOYALTY * factor, _LOYALTY**2)
 
-    def round(self, rank: int) -> bool:
-        """Hold the capacitors or taps of one rank at whole values. Returns whether any moved."""
-        x, start, moved = self.x.copy(), self.model.program.variables.start, False
-        for device in np.flatnonzero((self.model.ranks == rank) & (self._lower < self._upper)):
-            value, nearest = x[device], np.round(x[device])
-            if rank and abs(value - nearest) > _WHOLE:
+    def round(self, rank: int, way: Rounding) -> bool:
+        """Hold the capacitors or taps of one rank at whole values. Returns whether any moved.
+
+        `DOWN` and `UP` round the same values again, after an earlier way has failed.
+        """
+        variables = self.model.program.variables
+        if way is Rounding.SUITABLY:
+            self._relaxed = self.x
+        x, moved = self._relaxed, False
+        for device in np.flatnonzero((self.model.ranks == rank) & (variables.lower < variables.upper)):
+            value = self._relaxed[device]
+            down, up, whole = np.floor(value), np.ceil(value), np.round(value)
+            if way is not Rounding.SUITABLY and abs(value - whole) > _BROKEN:
+                whole = down if way is Rounding.DOWN else up
+            elif rank and abs(value - whole) > _WHOLE:
                 # A limit has pushed the tap off its start, so go on that way if the zone can.
-                onward = np.ceil(value) if value > start[device] else np.floor(value)
-                options = [onward, np.ceil(value) + np.floor(value) - onward]
-                nearest = min(options, key=lambda tap: self._strain(x, device, tap))
-            x, moved = self._moved(x, device, nearest), moved or abs(value - nearest) > 1e-3
-            self._lower[device] = self._upper[device] = nearest
+                options = (up, down) if value > variables.start[device] else (down, up)
+                whole = min(options, key=partial(self._strain, x, device))
+            x, moved = self._moved(x, device, whole), moved or abs(value - whole) > _BROKEN
+            self._lower[device] = self._upper[device] = whole
             self._solver = None
         self.x = x
-        return moved
+        return bool(moved)
 
     def _moved(self, x: Floats, device: int, value: float) -> Floats:
         x = x.copy()

@@ -5,6 +5,7 @@ lead the coordinator to its next choice. docs/sequence.md gives the departures f
 """
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Annotated
 
 import numpy as np
@@ -16,6 +17,7 @@ from controllers.driver import Driver
 from controllers.milp import Status
 from controllers.sequence.agreement import Agreement, K
 from controllers.sequence.coordinator import Candidate, Coordinator, Quote
+from controllers.sequence.dispatch import Rounding
 from controllers.sequence.hierarchy import Hierarchy
 from controllers.sequence.islands import Island
 from controllers.sequence.problem import SequenceProblem
@@ -29,18 +31,19 @@ from feeders.schema import Schema
 from feeders.state import AcState
 
 # The largest disagreement on a border value in pu, and the norm of that on the prices.
-_TO_COMPARE = (K.get("cp", 1e-3), K.get("cd", 5e-3))
-_TO_DELIVER = (K.get("dp", 5e-5), K.get("dd", 1e-3))
+_TO_COMPARE = (K.get("cp", 1e-4), K.get("cd", 2e-3))
+_TO_DELIVER = (K.get("dp", 1e-5), K.get("dd", 1e-3))
 _FIRM_SHED_PU = 1e-4
-_RHO_UNIT = 100.0  # ρ = 100 asks a typical load's price for an error as large as the flow itself
+_RHO_UNIT = 50.0  # this ρ asks a typical load's price for an error as large as the flow itself
+_TIME_TO_FINISH = 0.5  # of what is left, kept for rounding and for the corrections
 _KEEP_WITHIN = 2e-5  # of a blackout's cost: a smaller gain is no reason for another sequence
 
 
 class HierarchicalSettings(Schema):
-    rho: Annotated[float, Field(gt=0)] = 100.0
+    rho: Annotated[float, Field(gt=0)] = 200.0
     tuning: bool = True
     max_iterations: Annotated[int, Field(ge=1)] = 1000  # for one agreement
-    max_sequences: Annotated[int, Field(ge=1)] = 40  # that the coordinator may try for one plan
+    max_sequences: Annotated[int, Field(ge=1)] = 40  # that the coordinator may try
 
 
 class HierarchicalAdmm:
@@ -73,39 +76,44 @@ class HierarchicalAdmm:
         if self._chosen is not None:
             self._quote(self._chosen.distinct_islands)
         while True:
-            chosen, is_best = self._search()
+            chosen, status = self._search()
             failed = self._finish(chosen.distinct_islands)
             if not failed:
                 self._chosen = chosen
-                return self._proposal(chosen, is_best and not self.driver.out_of_time)
+                return self._proposal(chosen, status)
             self._bar(failed)
 
-    def _search(self) -> tuple[Candidate, bool]:
-        """The cheapest sequence that was tried, and whether no other could be cheaper."""
-        coordinator, best, is_best = self.coordinator, self._chosen, False
+    def _search(self) -> tuple[Candidate, str]:
+        """The cheapest sequence that was tried, and why no other was."""
+        coordinator, best = self.coordinator, self._chosen
         least = np.inf if best is None else coordinator.cost_of(best)
-        for _ in range(self.settings.max_sequences):
+        reserve, status = _TIME_TO_FINISH * min(self.context.seconds_left, 1e9), "optimal"
+        while True:
+            seconds = self.context.seconds_left - reserve * np.isfinite(least)
             self.context.progress("the coordinator chooses a sequence")
-            candidate, hope, status = coordinator.choose(self.context.seconds_left)
+            candidate, hope, solved = coordinator.choose(seconds)
+            if solved is Status.TIME_LIMIT:
+                status = "time limit"
+                break
             if candidate is None or hope > least - self._slack:
-                is_best = status is not Status.TIME_LIMIT
                 break
             new = [each for each in candidate.distinct_islands if each not in coordinator.quotes]
+            # Without any sequence that can be run, it is worth trying for longer.
+            if new and self._tried >= self.settings.max_sequences * (1 if least < np.inf else 5):
+                status = "sequence limit"
+                break
             self._quote(new)
             self._tried += bool(new)
             if coordinator.cost_of(candidate) < least - self._slack:
                 best, least = candidate, coordinator.cost_of(candidate)
             if not new:
-                is_best = status is Status.OPTIMAL
                 break
-        if best is None or not np.isfinite(least):
-            raise NoPlanError(
-                "The zone controllers can run no sequence within the scenario's limits."
-                if is_best and not self._disagreed
-                else "The zone controllers did not agree on any sequence in the time and the "
-                "iterations allowed."
-            )
-        return best, is_best
+        if best is not None and least < np.inf:
+            return best, status
+        if status == "optimal" and not self._disagreed:
+            raise NoPlanError("The zone controllers can run no sequence within the limits.")
+        limit = "iteration limit" if status == "optimal" else status
+        raise NoPlanError(f"The zone controllers agreed on no sequence within the {limit}.")
 
     def _begin(self, islands: Sequence[Island]) -> None:
         formulation, known = self._formulations[0], self.hierarchy.agreements
@@ -137,7 +145,7 @@ class HierarchicalAdmm:
             self.coordinator.quotes[island] = Quote(total, agreement.reliefs(excess))
             if sum(each.firm_shed_pu for each in reports.values()) > _FIRM_SHED_PU:
                 failed.add(island)
-        if K.get("v"): print(phase, self.effort.iterations, [(len(i.zones), i in failed, i in agreed and round(self.coordinator.quotes[i].excess, 5), hierarchy.agreements[i]._age, hierarchy.agreements[i].rho.max()) for i in islands])
+        if K.get("v") and islands: print(phase, self.effort.iterations, [(len(i.zones), i in failed, i in agreed and round(self.coordinator.quotes[i].excess, 5), hierarchy.agreements[i]._age, hierarchy.agreements[i].rho.max()) for i in islands])
         return failed
 
     def _bar(self, islands: set[Island]) -> None:
@@ -145,21 +153,28 @@ class HierarchicalAdmm:
 
     def _finish(self, islands: Sequence[Island]) -> set[Island]:
         """Round capacitors and taps, and agree closely. Returns the islands where that failed."""
-        hierarchy, quotes = self.hierarchy, dict(self.coordinator.quotes)
-        failed: set[Island] = set()
-        for rank in self._ranks:
-            moves = hierarchy.ask("round", islands, rank)
-            moved = [each for each, zones in zip(islands, moves, strict=True) if any(zones.values())]
-            for island in moved:
-                hierarchy.agreements[island].restart()
-            if failed := self._agree(moved, "round", _TO_COMPARE):
-                break
-        failed = failed or self._agree(islands, "polish", _TO_DELIVER)
         # Rounding holds for this plan only, so the quotes stay those of the relaxed devices.
+        quotes = dict(self.coordinator.quotes)
+        failures = (self._round(islands, rank) for rank in self._ranks)
+        failed = next(filter(None, failures), None) or self._agree(islands, "polish", _TO_DELIVER)
         self.coordinator.quotes = quotes
         return failed
 
-    def _proposal(self, chosen: Candidate, converged: bool) -> Proposal:
+    def _round(self, islands: Sequence[Island], rank: int) -> set[Island]:
+        agreements = self.hierarchy.agreements
+        relaxed = {each: agreements[each] for each in islands}
+        for way in Rounding:
+            moves = self.hierarchy.ask("round", islands, rank, way)
+            if way is Rounding.SUITABLY:
+                islands = [each for each, zones in zip(islands, moves, strict=True) if any(zones.values())]
+            for island in islands:
+                agreements[island] = copy(relaxed[island])
+                agreements[island].restart()
+            failed = self._agree(islands, "round", _TO_COMPARE)
+            islands = [each for each in islands if each in failed]
+        return set(islands)
+
+    def _proposal(self, chosen: Candidate, status: str) -> Proposal:
         problem, islands = self.problem, chosen.distinct_islands
         decisions = dict(zip(islands, self.hierarchy.ask("decisions", islands), strict=True))
         first = self._formulations[0]
@@ -175,15 +190,14 @@ class HierarchicalAdmm:
             x[first.switching.closed] = closed
             steps += problem.plan_steps(first, x)
         costs = problem.costs(terms, chosen.closed)
-        buses, grid = problem.case.network.buses, problem.grid
-        zones = zip(grid.node_bus.tolist(), problem.wiring.node_zone.tolist(), strict=True)
         return Proposal(
             Plan(scenario=problem.case.scenario.name, steps=steps),
             sum(costs.values()),
-            converged,
+            converged=True,  # only a sequence on which all zones have agreed gets here
             details={
                 "agents": self.driver.size + 1,
-                "clusters": {buses[bus].name: zone for bus, zone in zones},
+                "clusters": problem.bus_zones(),
+                "status": status,
                 "costs": costs,
                 "sequences_tried": self._tried,
                 "islands_without_agreement": len(self._disagreed),

@@ -103,6 +103,11 @@ class SequenceProblem:
         figures = np.append(terms, switching) + blackout * np.eye(len(TERMS))[0]
         return dict(zip(TERMS, (figures.round(9) + 0.0).tolist(), strict=True))
 
+    def bus_zones(self) -> dict[str, int]:
+        buses = self.case.network.buses
+        zones = zip(self.grid.node_bus.tolist(), self.wiring.node_zone.tolist(), strict=True)
+        return {buses[bus].name: zone for bus, zone in zones}
+
     def plan_steps(self, formulation: Formulation, x: Floats) -> list[PlanStep]:
         switching, flow = formulation.switching, formulation.flow
         x = x.copy()

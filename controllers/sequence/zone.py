@@ -1,11 +1,12 @@
 """A zone controller. It holds its zone's data, and tells only border values and sums of money."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from controllers.sequence.dispatch import Dispatch, NoDispatchError
+from controllers.sequence.dispatch import Dispatch, NoDispatchError, Rounding
 from controllers.sequence.zone_model import ZoneModel
 from feeders.arrays import Floats, Ints
 
@@ -67,16 +68,14 @@ class ZoneController:
         for island, size in islands:
             rho, values = float(inbox[start]), slice(start + 1, start + size)
             dispatch = self._dispatches[island]
-            try:
-                if dispatch is not None:
+            if dispatch is not None:
+                with suppress(NoDispatchError):
                     outbox[values], outbox[start] = dispatch.solve(inbox[values], rho), 1
-            except NoDispatchError:
-                self._dispatches[island] = None
             start += size
         return outbox
 
-    def round(self, islands: Sequence[int], rank: int) -> list[bool]:
-        return [self._dispatch(island).round(rank) for island in islands]
+    def round(self, islands: Sequence[int], rank: int, way: Rounding) -> list[bool]:
+        return [self._dispatch(island).round(rank, way) for island in islands]
 
     def report(self, islands: Sequence[int]) -> list[Report]:
         return [

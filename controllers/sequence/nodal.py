@@ -1,0 +1,90 @@
+"""Nodal ADMM: node and branch agents with no coordinator, Section III of López and others.
+
+The agents find a final topology. docs/sequence.md gives the departures from the paper.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from controllers.base import Context, Effort, Proposal, settings_for
+from controllers.driver import Driver
+from controllers.post import Route
+from controllers.sequence.agreement import K
+from controllers.sequence.nodal_agents import BranchAgent, NodeAgent
+from controllers.sequence.nodal_problem import NodalProblem
+from feeders.arrays import Floats
+from feeders.case import Case
+from feeders.errors import InputError
+from feeders.plan import Setting
+from feeders.schema import Schema
+from feeders.state import AcState
+
+_TOLERANCE = 1e-4  # of (27)
+
+
+class NodalSettings(Schema):
+    rho: Annotated[float, Field(gt=0)] = 2.0
+    max_iterations: Annotated[int, Field(ge=1)] = 10_000  # for one plan
+
+
+class NodalAdmm:
+    def __init__(self, case: Case, context: Context) -> None:
+        assert case.scenario.sequence is not None
+        if case.scenario.sequence.operations is not None:
+            cause = "nodal-admm cannot follow a given order; use hierarchical-admm or central"
+            raise InputError(cause, field="sequence.operations")
+        self.settings = settings_for("nodal-admm", NodalSettings, case)
+        self.problem = problem = NodalProblem(case)
+        self.effort = Effort()
+        self.driver = driver = Driver(context, self.effort)
+
+        nodes, branches = problem.nodes(), problem.branches()
+        self._nodes, self._branches = len(nodes), len(branches)
+        starts: list[list[float]] = [[] for _ in nodes]
+        out, back = [], []
+        for number, (span, start) in enumerate(zip(problem.spans, problem.starts(), strict=True)):
+            for end, node in enumerate(span.ends):
+                out.append(Route(node, len(nodes) + number, len(starts[node]) + np.arange(3)))
+                back.append(Route(len(nodes) + number, node, 3 * end + np.arange(3)))
+                starts[node] += start[3 * end : 3 * end + 3]
+        rho, price = self.settings.rho, problem.energy_price
+        driver.hire(NodeAgent, [(*each, price, rho) for each in zip(nodes, starts, strict=True)])
+        driver.hire(BranchAgent, [(each,) for each in branches])
+        self._out = driver.post(out, [*map(len, starts), *[0] * len(branches)])
+        self._back = driver.post(back, [0] * len(nodes) + [6] * len(branches))
+        self._count = 0
+
+    def _to_nodes(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        return self.driver.team.call(method, [*arguments, *[None] * self._branches])[: self._nodes]
+
+    def _to_branches(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        return self.driver.team.call(method, [*[None] * self._nodes, *arguments])[self._nodes :]
+
+    def _sweep(self, order: None, measured: bool) -> list[Floats]:
+        self._count += 1
+        rho = self.settings.rho * min(K.get("g", 1.0) ** max(self._count - K.get("n0", 0), 0), K.get("top", 1e3))
+        nothing = np.zeros(0)
+        sent = self._to_nodes("send", [(rho,)] * self._nodes)
+        inboxes = self._out.deliver([*sent, *[nothing] * self._branches])[self._nodes :]
+        answers = self._to_branches("answer", [(each, rho) for each in inboxes])
+        inboxes = self._back.deliver([*[nothing] * self._nodes, *answers])[: self._nodes]
+        return self._to_nodes("hear", [(each,) for each in inboxes])
+
+    def propose(self) -> Proposal:
+        self._count = 0
+        self._to_nodes("restart", [(self.settings.rho,)] * self._nodes)
+        # Within this 2-norm, the 1-norm of (27) is within its tolerance.
+        tolerance = _TOLERANCE / max(6 * self._branches, 1) ** 0.5
+        converged = self.driver.iterate(self._sweep, "nodal", tolerance, self.settings.max_iterations)
+        decisions = self.driver.tell("decision")
+        plan, costs = self.problem.plan(decisions[: self._nodes], decisions[self._nodes :])
+        details = {"agents": self.driver.size, "clusters": self.problem.bus_nodes(), "costs": costs}
+        return Proposal(plan, sum(costs.values()), converged, details=details, minimises=True)
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        problem = self.problem
+        problem.correct(states)
+        self.driver.team.call("revise", [(each,) for each in (*problem.nodes(), *problem.branches())])
