@@ -108,7 +108,9 @@ def _voltage_levels(
         if not 0.1 <= kv <= 1000:
             raise buses[bus].error("source_kv", f"{kv:g} kV is not between 0.1 and 1,000 kV")
         if (other := level.setdefault(labels[index[bus]], kv)) != kv:
-            cause = f"branches join this source to one of {other:g} kV; use source_pu for set points"
+            cause = (
+                f"branches join this source to one of {other:g} kV; use source_pu for set points"
+            )
             raise buses[bus].error("source_kv", cause)
     for (bus, row), label in zip(buses.items(), labels, strict=True):
         if label not in level:

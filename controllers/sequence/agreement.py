@@ -3,7 +3,6 @@
 For each value that a zone shares it keeps one number, the target z − u of that zone's penalty.
 """
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,14 +13,13 @@ from controllers.sequence.islands import Island
 from controllers.sequence.zone import Offer
 from feeders.arrays import Floats, Ints
 
-K = eval("dict(%s)" % os.environ.get("K", ""))
-_SMALLEST_FLOW_PU = K.get("sm", 0.05)
-_VOLTAGE_WEIGHT = K.get("ku", 300.0)
+_SMALLEST_FLOW_PU = 0.05
+_VOLTAGE_WEIGHT = 300.0  # a whole flow moves the squared voltage by about its inverse root
 _VOLTAGE_SWING_U = 0.1  # how far a zone's voltage may move when what it feeds is cut off
 # (35), with μ and τ, which the paper does not give.
-_LOPSIDED, _TUNING_STEP = K.get("mu", 0.1), K.get("tau", 1.0)
-_TUNE_EVERY = K.get("te", 10)
-_TUNING_RANGE = K.get("tr", 64.0)
+_LOPSIDED, _TUNING_STEP = 0.1, 1.0
+_TUNE_EVERY = 10
+_TUNING_RANGE = 64.0
 
 
 class Agreement:
@@ -81,9 +79,9 @@ class Agreement:
         dual = self.weights * (rho * drift) ** 2
         self.residuals = np.array([np.abs(apart).max(initial=0), np.sqrt(dual.sum())])
 
-        step, self._age = K.get("al", 1.0) * (apart + drift), self._age + 1
+        step, self._age = apart + drift, self._age + 1
         if tune and self._age % _TUNE_EVERY == 0:
-            tuned = self._tuned(K.get("pb", 1) * self.weights * apart**2, dual)
+            tuned = self._tuned(self.weights * apart**2, dual)
             if (tuned != self.rho).any():
                 z = mean + drift
                 self.target = z + (target + step - z) * rho / tuned[self._holder]
@@ -110,7 +108,9 @@ class Agreement:
         """For each arc, the most that cutting it can save, at the prices that were agreed."""
         reliefs = []
         for (_, _, child), ports in zip(self.island.arcs, self._ports, strict=True):
-            places = np.array([[self._entry[child, name] for name in row] for row in ports.tolist()])
+            places = np.array(
+                [[self._entry[child, name] for name in row] for row in ports.tolist()]
+            )
             powers, volts = places[:, :2].ravel(), places[:, 2]
             reliefs.append(
                 sum(zone_excess[zone] for zone in self.island.behind(child))

@@ -35,7 +35,10 @@ def folded(problem: SequenceProblem, formulation: Formulation) -> tuple[Program,
     defining = np.flatnonzero(rows.defines >= 0)
     row_of[rows.defines[defining]] = defining
     twins = row_of[first_phase[rows.defines[defining]]]
-    apart = abs(matrix[defining] - matrix[twins]).max(), *abs(rows.lower[defining] - rows.lower[twins])
+    apart = (
+        abs(matrix[defining] - matrix[twins]).max(),
+        *abs(rows.lower[defining] - rows.lower[twins]),
+    )
     if max(apart) > _EQUAL or twins.min() < 0:
         return program, everything
     stay = np.setdiff1d(np.arange(len(rows.lower)), defining[defining != twins])

@@ -25,16 +25,11 @@ from feeders.state import AcState
 _LEFT_OUT_PU = 1e-5  # the losses that a solution may lack, in all
 _LOYALTY = 1e-4  # among equal plans, taps and capacitors stay where they were
 # The search tree is small and each of its LPs is large, so what saves nodes here costs time.
-_HIGHS_OPTIONS = {
-    "mip_pscost_minreliable": 0,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-}
+_HIGHS_OPTIONS = {"mip_pscost_minreliable": 0}
 
 
 class SequenceSettings(Schema):
-    gap: Annotated[float, Field(ge=0, le=1)] = 1e-4
+    gap: Annotated[float, Field(ge=0, le=1)] = 1e-3
     seconds: Annotated[float, Field(gt=0)] = 120.0  # for the search of each plan
 
 
@@ -52,7 +47,9 @@ class CentralSequence:
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         problem = self.problem
-        self.corrections = problem.losses.corrected(problem.case, self.corrections, settings, states)
+        self.corrections = problem.losses.corrected(
+            problem.case, self.corrections, settings, states
+        )
 
     def propose(self) -> Proposal:
         deadline = min(time.monotonic() + self.settings.seconds, self.context.deadline)
@@ -108,7 +105,7 @@ class CentralSequence:
         found = milp.solve(
             program,
             # HiGHS's gap is of the cost without the constant, which is many times larger.
-            gap=self.settings.gap / 20,
+            gap=self.settings.gap / 200,
             seconds=seconds,
             integer=program.variables.role == Role.TOPOLOGY,
             guess=guess,
@@ -136,7 +133,7 @@ class CentralSequence:
             loyalty = _LOYALTY * self.problem.prices.scale * own.size * (own.role == Role.SETTING)
             found = milp.solve(
                 program,
-                gap=self.settings.gap / 2,
+                gap=self.settings.gap / 20,
                 seconds=min(self.settings.seconds, self.context.seconds_left),
                 near=(own.start, loyalty),
                 guess=guess,

@@ -177,7 +177,10 @@ class Dispatch:
         solver, sense = daqp.Model(), np.zeros(len(self._low), dtype=np.intc)
         hessian = self._pull @ (tracked * scale) + np.diag(loyalty * scale**2)
         rows = np.ascontiguousarray(rows[can_move])
-        if free.size and solver.setup(hessian, self._linear, rows, self._high, self._low, sense)[0] < 0:
+        if (
+            free.size
+            and solver.setup(hessian, self._linear, rows, self._high, self._low, sense)[0] < 0
+        ):
             raise NoDispatchError
         self._solver = solver
 
@@ -202,7 +205,9 @@ class Dispatch:
         if way is Rounding.SUITABLY:
             self._relaxed = self.x
         x, moved = self._relaxed, False
-        for device in np.flatnonzero((self.model.ranks == rank) & (variables.lower < variables.upper)):
+        for device in np.flatnonzero(
+            (self.model.ranks == rank) & (variables.lower < variables.upper)
+        ):
             value = self._relaxed[device]
             down, up, whole = np.floor(value), np.ceil(value), np.round(value)
             if way is not Rounding.SUITABLY and abs(value - whole) > _BROKEN:

@@ -1,4 +1,4 @@
-"""Turns a low voltage or an overload in AC into lower flow limits, (3) of López and others."""
+"""Turns a low voltage or an overload in AC into lower limits: (3) and (5) of López and others."""
 
 from collections.abc import Sequence
 
@@ -16,71 +16,83 @@ _AFTER_COLLAPSE = 0.6
 _LEAST_KEPT = 0.3  # in one round, so that one far-off measurement cannot shut a branch
 
 
-def tightened_limits(
-    case: Case,
-    wiring: Wiring,
-    spans: Sequence[Span],
-    flows: Sequence[tuple[int, float]],
-    states: Sequence[AcState],
-    too_low: Bools,
-) -> Floats:
-    """Limits for each branch and direction, from the last step. `too_low` marks its nodes.
+class FlowLimits:
+    """In pu. They begin as the switches' ratings at unity power factor, and only ever fall."""
 
-    The limit goes on the tie that brought the load, and keeps the share of its flow that the
-    broken limit has room for, measured from the step before the first tie closed.
-    """
-    tree = nx.DiGraph()
-    tree.add_nodes_from(range(len(wiring.zone_bus)))
-    for number, (span, (direction, _)) in enumerate(zip(spans, flows, strict=True)):
-        if direction:
-            tree.add_edge(*span.ends[::direction], span=number)
-    ties = [edge for edge in tree.edges if not wiring.normally_closed[spans[tree.edges[edge]["span"]].switches[0]]]
-    ties_closed = [sum(s.closed[n] for n, was in zip(wiring.switch_names, wiring.normally_closed, strict=True) if not was) for s in states]
-    before = states[max(ties_closed.count(0) - 1, 0)] if ties else None
+    def __init__(self, case: Case, wiring: Wiring, spans: Sequence[Span]) -> None:
+        self.case, self.wiring, self.spans = case, wiring, spans
+        grid = wiring.grid
+        ratings = case.limit_amps[grid.link_branch] * grid.base_kv[grid.link_end] / grid.base_kva
+        # From each branch's first node to its second, and back.
+        self.branches: Floats = np.reshape([[ratings[s.links].sum()] * 2 for s in spans], (-1, 2))
+        self.sources: Floats = np.full(len(wiring.zone_bus), np.inf)  # by zone
+        self._is_tie = [not wiring.normally_closed[each.switches[0]] for each in spans]
 
-    kept: dict[tuple[int, int], float] = {}
-    if states[-1].failure:
-        kept = dict.fromkeys(ties, _AFTER_COLLAPSE)
-    else:
-        undirected = tree.to_undirected(as_view=True)
-        for zone, (with_ties, alone) in _room(case, wiring, before, states[-1], too_low).items():
+    def tighten(
+        self,
+        flows: Sequence[tuple[int, float]],
+        supplied: Floats,
+        states: Sequence[AcState],
+        too_low: Bools,
+    ) -> None:
+        """Learn from the last step, which carries the most. `too_low` marks its nodes.
+
+        The limit goes on the tie that brought the load. Where no tie did, it goes on whatever
+        feeds the zone. `flows` and `supplied` are the branches' and the sources' own figures.
+        """
+        tree = nx.DiGraph()
+        tree.add_nodes_from(range(len(self.sources)))
+        for number, (span, (direction, _)) in enumerate(zip(self.spans, flows, strict=True)):
+            if direction:
+                tree.add_edge(*span.ends[::direction], number=number)
+        ties = {child: n for _, child, n in tree.edges(data="number") if self._is_tie[n]}
+
+        def limit(number: int, share: float) -> None:
+            flow = flows[number][1]
+            place = number, int(flow < 0)
+            self.branches[place] = min(self.branches[place], abs(flow) * _kept(share))
+
+        if states[-1].failure:
+            for number in ties.values():
+                limit(number, _AFTER_COLLAPSE)
+            return
+        for zone, (of_ties, of_all) in self._room(states, too_low).items():
             path = nx.ancestors(tree, zone) | {zone}
-            near = nx.node_connected_component(undirected, zone)
-            blamed = [e for e in ties if e[1] in path] or [e for e in ties if e[1] in near]
-            for edge in blamed or tree.in_edges(zone) or tree.out_edges(zone):
-                kept[edge] = min(kept.get(edge, 1.0), with_ties if blamed else alone)
+            island = nx.node_connected_component(tree.to_undirected(as_view=True), zone)
+            blamed = path & ties.keys() or island & ties.keys()
+            for child in blamed:
+                limit(ties[child], of_ties)
+            if not blamed:
+                for *_, number in tree.in_edges(zone, data="number"):
+                    limit(number, of_all)
+                if supplied[zone] > 0:
+                    self.sources[zone] = min(self.sources[zone], supplied[zone] * _kept(of_all))
 
-    limits = np.full((len(spans), 2), np.inf)
-    for edge, share in kept.items():
-        number = tree.edges[edge]["span"]
-        flow = flows[number][1]
-        limits[number, int(flow < 0)] = abs(flow) * max(share - _MARGIN, _LEAST_KEPT)
-    return limits
-
-
-def _room(
-    case: Case, wiring: Wiring, before: AcState | None, now: AcState, too_low: Bools
-) -> dict[int, Floats]:
-    """For each zone with a broken limit, the share that fits: of the ties' load, and of all load."""
-    network, volts = case.network, now.magnitudes_pu
-    zone_of = dict(zip(case.circuit.bus_zone[wiring.zone_bus].tolist(), range(len(wiring.zone_bus)), strict=True))
-    unloaded = np.abs(wiring.grid.no_load_pu[wiring.grid.source_links]).max()
-    earlier_volts, earlier_amps = np.full(len(volts), unloaded), np.zeros(len(network.branches))
-    if before is not None and not before.failure:
+    def _room(self, states: Sequence[AcState], too_low: Bools) -> dict[int, Floats]:
+        """For each zone with a broken limit, the share that fits: of the ties' load, and of all."""
+        case, grid, network, now = self.case, self.wiring.grid, self.case.network, states[-1]
+        unloaded = np.abs(grid.no_load_pu[grid.source_links]).max()
+        ties = [each.name for each in network.switches if not each.normally_closed]
+        before = next((s for s in reversed(states) if not any(s.closed[n] for n in ties)), now)
         earlier_volts = np.where(before.live, before.magnitudes_pu, unloaded)
-        earlier_amps = before.heaviest_current[0]
-    amps, low = now.heaviest_current[0], case.voltage_band_pu[0]
-    broken = [
-        (network.node_bus[node], volts[node], low[node], [earlier_volts[node], unloaded])
-        for node in np.flatnonzero(too_low)
-    ] + [
-        (network.branches[i].buses[-1], amps[i], case.limit_amps[i], [earlier_amps[i], 0.0])
-        for i in np.flatnonzero(amps > case.limit_amps * (1 + 1e-5))
-    ]
-    room: dict[int, Floats] = {}
-    for bus, value, limit, starts in broken:
-        zone = zone_of.get(int(case.circuit.bus_zone[bus]))
-        if zone is not None:
-            shares = 1 - abs(value - limit) / np.maximum(np.abs(np.subtract(starts, value)), 1e-9)
-            room[zone] = np.minimum(room.get(zone, 1.0), shares)
-    return room
+        volts, low = now.magnitudes_pu, case.voltage_band_pu[0]
+        amps, earlier_amps = now.heaviest_current[0], before.heaviest_current[0]
+        broken = [
+            (network.node_bus[node], volts[node], low[node], [earlier_volts[node], unloaded])
+            for node in np.flatnonzero(too_low)
+        ] + [
+            (network.branches[i].buses[-1], amps[i], case.limit_amps[i], [earlier_amps[i], 0.0])
+            for i in np.flatnonzero(amps > case.limit_amps * (1 + 1e-5))
+        ]
+        zones = case.circuit.bus_zone[self.wiring.zone_bus].tolist()
+        room: dict[int, Floats] = {}
+        for bus, value, bound, starts in broken:
+            if case.circuit.bus_zone[bus] in zones:
+                zone = zones.index(case.circuit.bus_zone[bus])
+                caused = np.maximum(np.abs(np.subtract(starts, value)), 1e-9)
+                room[zone] = np.minimum(room.get(zone, 1.0), 1 - abs(value - bound) / caused)
+        return room
+
+
+def _kept(share: float) -> float:
+    return max(share - _MARGIN, _LEAST_KEPT)

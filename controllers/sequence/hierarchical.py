@@ -15,7 +15,7 @@ from controllers.base import Context, Effort, Proposal, settings_for
 from controllers.corrections import Corrections, uncorrected
 from controllers.driver import Driver
 from controllers.milp import Status
-from controllers.sequence.agreement import Agreement, K
+from controllers.sequence.agreement import Agreement
 from controllers.sequence.coordinator import Candidate, Coordinator, Quote
 from controllers.sequence.dispatch import Rounding
 from controllers.sequence.hierarchy import Hierarchy
@@ -31,8 +31,8 @@ from feeders.schema import Schema
 from feeders.state import AcState
 
 # The largest disagreement on a border value in pu, and the norm of that on the prices.
-_TO_COMPARE = (K.get("cp", 1e-4), K.get("cd", 2e-3))
-_TO_DELIVER = (K.get("dp", 1e-5), K.get("dd", 1e-3))
+_TO_COMPARE = (1e-4, 2e-3)
+_TO_DELIVER = (1e-5, 1e-3)
 _FIRM_SHED_PU = 1e-4
 _RHO_UNIT = 50.0  # this ρ asks a typical load's price for an error as large as the flow itself
 _TIME_TO_FINISH = 0.5  # of what is left, kept for rounding and for the corrections
@@ -145,7 +145,6 @@ class HierarchicalAdmm:
             self.coordinator.quotes[island] = Quote(total, agreement.reliefs(excess))
             if sum(each.firm_shed_pu for each in reports.values()) > _FIRM_SHED_PU:
                 failed.add(island)
-        if K.get("v") and islands: print(phase, self.effort.iterations, [(len(i.zones), i in failed, i in agreed and round(self.coordinator.quotes[i].excess, 5), hierarchy.agreements[i]._age, hierarchy.agreements[i].rho.max()) for i in islands])
         return failed
 
     def _bar(self, islands: set[Island]) -> None:
@@ -166,7 +165,9 @@ class HierarchicalAdmm:
         for way in Rounding:
             moves = self.hierarchy.ask("round", islands, rank, way)
             if way is Rounding.SUITABLY:
-                islands = [each for each, zones in zip(islands, moves, strict=True) if any(zones.values())]
+                islands = [
+                    each for each, zones in zip(islands, moves, strict=True) if any(zones.values())
+                ]
             for island in islands:
                 agreements[island] = copy(relaxed[island])
                 agreements[island].restart()

@@ -52,7 +52,9 @@ class Hierarchy:
         self._failed = set()
         self._activate([self.agreements[each] for each in islands])
         if self._active:
-            self.driver.iterate(lambda order, measured: self._sweep(tolerance), phase, tolerance, most)
+            self.driver.iterate(
+                lambda order, measured: self._sweep(tolerance), phase, tolerance, most
+            )
         return self._failed | {each.island for each in self._active}
 
     def _activate(self, agreements: list[Agreement]) -> None:

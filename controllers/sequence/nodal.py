@@ -12,7 +12,6 @@ from pydantic import Field
 from controllers.base import Context, Effort, Proposal, settings_for
 from controllers.driver import Driver
 from controllers.post import Route
-from controllers.sequence.agreement import K
 from controllers.sequence.nodal_agents import BranchAgent, NodeAgent
 from controllers.sequence.nodal_problem import NodalProblem
 from feeders.arrays import Floats
@@ -23,6 +22,9 @@ from feeders.schema import Schema
 from feeders.state import AcState
 
 _TOLERANCE = 1e-4  # of (27)
+# Where a limit binds, binaries can flip for ever at a small ρ. So after a while ρ grows, the same
+# for all and by the count of iterations alone, until it is a thousand times its start.
+_PATIENCE, _GROWTH, _GROWING_FOR = 500, 1.01, 700
 
 
 class NodalSettings(Schema):
@@ -56,6 +58,7 @@ class NodalAdmm:
         self._out = driver.post(out, [*map(len, starts), *[0] * len(branches)])
         self._back = driver.post(back, [0] * len(nodes) + [6] * len(branches))
         self._count = 0
+        self._converged: bool | None = None
 
     def _to_nodes(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         return self.driver.team.call(method, [*arguments, *[None] * self._branches])[: self._nodes]
@@ -65,7 +68,8 @@ class NodalAdmm:
 
     def _sweep(self, order: None, measured: bool) -> list[Floats]:
         self._count += 1
-        rho = self.settings.rho * min(K.get("g", 1.0) ** max(self._count - K.get("n0", 0), 0), K.get("top", 1e3))
+        late = min(max(self._count - _PATIENCE, 0), _GROWING_FOR)
+        rho = self.settings.rho * _GROWTH**late
         nothing = np.zeros(0)
         sent = self._to_nodes("send", [(rho,)] * self._nodes)
         inboxes = self._out.deliver([*sent, *[nothing] * self._branches])[self._nodes :]
@@ -74,17 +78,23 @@ class NodalAdmm:
         return self._to_nodes("hear", [(each,) for each in inboxes])
 
     def propose(self) -> Proposal:
-        self._count = 0
-        self._to_nodes("restart", [(self.settings.rho,)] * self._nodes)
-        # Within this 2-norm, the 1-norm of (27) is within its tolerance.
-        tolerance = _TOLERANCE / max(6 * self._branches, 1) ** 0.5
-        converged = self.driver.iterate(self._sweep, "nodal", tolerance, self.settings.max_iterations)
+        if self._converged is None:
+            self._count = 0
+            self._to_nodes("restart", [(self.settings.rho,)] * self._nodes)
+            # Within this 2-norm, the 1-norm of (27) is within its tolerance.
+            tolerance = _TOLERANCE / max(6 * self._branches, 1) ** 0.5
+            most = self.settings.max_iterations
+            self._converged = self.driver.iterate(self._sweep, "nodal", tolerance, most)
         decisions = self.driver.tell("decision")
         plan, costs = self.problem.plan(decisions[: self._nodes], decisions[self._nodes :])
         details = {"agents": self.driver.size, "clusters": self.problem.bus_nodes(), "costs": costs}
-        return Proposal(plan, sum(costs.values()), converged, details=details, minimises=True)
+        return Proposal(plan, sum(costs.values()), self._converged, details=details, minimises=True)
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        """The agents start again only where a limit of theirs has fallen."""
         problem = self.problem
+        before = [*problem.nodes(), *problem.branches()]
         problem.correct(states)
-        self.driver.team.call("revise", [(each,) for each in (*problem.nodes(), *problem.branches())])
+        if (data := [*problem.nodes(), *problem.branches()]) != before:
+            self.driver.team.call("revise", [(each,) for each in data])
+            self._converged = None

@@ -12,6 +12,9 @@ import numpy as np
 
 from feeders.arrays import Floats
 
+# The iterations that a node averages over, in turn. A long feeder's circles take the long ones.
+_WINDOWS = (16, 24, 36, 54, 81, 122)
+
 
 class Supply(NamedTuple):
     """A source, a generator or a load that can be shed."""
@@ -49,13 +52,16 @@ class NodeAgent:
         self._rho, self._x, self._y = rho, list(self._start), list(self._start)
         self._target = list(self._start)
         self._target[::3] = [each - self._price / rho for each in self._start[::3]]
+        self._sum, self._age, self._window = [0.0] * (len(self._start) // 3), 0, _WINDOWS[0]
         self.is_live, self.given = False, [0.0] * len(self.data.supplies)
 
     def send(self, rho: float) -> Floats:
         """The x-update, (12) to (18), by trying the node dead and live."""
         if rho != self._rho:
             shrink, self._rho = self._rho / rho, rho
-            self._target = [y + (t - y) * shrink for t, y in zip(self._target, self._y, strict=True)]
+            self._target = [
+                y + (t - y) * shrink for t, y in zip(self._target, self._y, strict=True)
+            ]
         data, target = self.data, self._target
         flows, parents, children = target[::3], target[1::3], target[2::3]
         self._x = x = [0.0] * len(target)
@@ -71,7 +77,9 @@ class NodeAgent:
                 parent = rises.index(min(rises))
                 binaries += rises[parent]
             live = rho * (binaries + len(flows) * shift**2 / 2)
-            live += sum(each.price * power for each, power in zip(data.supplies, given, strict=True))
+            live += sum(
+                each.price * power for each, power in zip(data.supplies, given, strict=True)
+            )
             dead = data.dead_cost + rho * sum(each**2 for each in flows) / 2
             if data.is_source or live < dead:
                 self.is_live, self.given = True, given
@@ -99,7 +107,17 @@ class NodeAgent:
         y, before = inbox.tolist(), self._y
         self._target = [t + new - x for t, new, x in zip(self._target, y, self._x, strict=True)]
         self._y = y
+        self._average()
         return np.array([math.dist(y, self._x) ** 2, math.dist(y, before) ** 2])
+
+    def _average(self) -> None:
+        """Flows and prices circle their solution, so now and then go to the middle of the circle."""
+        self._sum = [total + each for total, each in zip(self._sum, self._target[::3], strict=True)]
+        self._age += 1
+        if self._age >= self._window:
+            self._target[::3] = [total / self._age for total in self._sum]
+            self._sum, self._age = [0.0] * len(self._sum), 0
+            self._window = _WINDOWS[(_WINDOWS.index(self._window) + 1) % len(_WINDOWS)]
 
     def decision(self) -> list[float] | None:
         return self.given if self.is_live else None

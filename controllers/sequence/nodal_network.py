@@ -16,13 +16,17 @@ class Span:
     """A branch: one switch, or one-phase switches that join the same zones side by side."""
 
     switches: tuple[int, ...]  # positions in `Grid.switches`
+    links: list[int]
     ends: tuple[int, int]  # zones
     can_feed: tuple[bool, bool]  # every phase of the second zone, and of the first
 
 
 def spans(wiring: Wiring) -> list[Span]:
     grid = wiring.grid
-    ways = {(arc.switch, *zones[1:]): arc for arc, zones in zip(wiring.arcs, arc_zones(wiring), strict=True)}
+    ways = {
+        (arc.switch, *zones[1:]): arc
+        for arc, zones in zip(wiring.arcs, arc_zones(wiring), strict=True)
+    }
 
     def can_feed(switches: list[int], parent: int, child: int) -> bool:
         arcs: list[Arc] = [ways[key] for s in switches if (key := (s, parent, child)) in ways]
@@ -39,6 +43,11 @@ def spans(wiring: Wiring) -> list[Span]:
         if one != other:
             groups.setdefault(key, []).append(switch)
     return [
-        Span(tuple(group), (one, other), (can_feed(group, one, other), can_feed(group, other, one)))
+        Span(
+            tuple(group),
+            [link for switch in group for link in grid.links_of[grid.switches[switch]]],
+            (one, other),
+            (can_feed(group, one, other), can_feed(group, other, one)),
+        )
         for (one, other, _, _), group in groups.items()
     ]

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.sequence.agreement import K
-from controllers.sequence.flow_limits import tightened_limits
+from controllers.sequence.flow_limits import FlowLimits
 from controllers.sequence.nodal_agents import BranchData, NodeData, Supply
 from controllers.sequence.nodal_network import spans
 from controllers.sequence.problem import SequenceProblem
@@ -44,25 +43,18 @@ class NodalProblem:
             ]
             for here in (self._can_shed & (self._load_zone == zone) for zone in range(len(worth)))
         ]
-        self._limits = np.array([[self._rating_pu(each.switches)] * 2 for each in self.spans])
+        self._limits = FlowLimits(case, wiring, self.spans)
         self._controls = VoltageControls(case)
         # What the replay measured in each state: the losses, and all that the sources gave beside.
         self._measured_pu: dict[bytes, tuple[float, float]] = {}
         self._states: Bools = np.zeros((0, 0), dtype=bool)
         self._lossless_pu: list[float] = []
         self._flows: list[tuple[int, float]] = []
+        self._supplied: Floats = np.zeros(len(worth))
 
     @property
     def energy_price(self) -> float:
         return self._prices.source * self._money
-
-    def _links(self, switches: Sequence[int]) -> list[int]:
-        return [link for s in switches for link in self.grid.links_of[self.grid.switches[s]]]
-
-    def _rating_pu(self, switches: Sequence[int]) -> float:
-        grid, links = self.grid, self._links(switches)
-        amps = self.case.limit_amps[grid.link_branch[links]]
-        return float(amps @ grid.base_kv[grid.link_end[links]] / grid.base_kva)
 
     def nodes(self) -> list[NodeData]:
         prices, money, wiring = self._prices, self._money, self.wiring
@@ -74,7 +66,7 @@ class NodalProblem:
             for loads in classes:
                 power = self._load_pu[loads].sum()
                 supplies.append((prices.unserved[loads].sum() / power, power))
-            supplies += [(prices.source, np.inf)] * bool(zone in sources)
+            supplies += [(prices.source, self._limits.sources[zone])] * bool(zone in sources)
             nodes.append(
                 NodeData(
                     float(self._load_pu[self._load_zone == zone].sum()),
@@ -90,9 +82,11 @@ class NodalProblem:
         """An operation is paid once, and what it restores pays at every step that is left."""
         schedule = self._whole.schedule
         steps_left = max(schedule.steps - len(schedule.forced), 1)
-        cost = max(self._prices.operation * self._money / steps_left, K.get("op", _LEAST_OPERATION_COST))
+        cost = max(self._prices.operation * self._money / steps_left, _LEAST_OPERATION_COST)
         branches = []
-        for span, (forward, backward) in zip(self.spans, self._limits.tolist(), strict=True):
+        for span, (forward, backward) in zip(
+            self.spans, self._limits.branches.tolist(), strict=True
+        ):
             switches = list(span.switches)
             is_free = not schedule.held_open[switches].any()
             sign = -1 if self.wiring.normally_closed[switches[0]] else 1
@@ -106,11 +100,14 @@ class NodalProblem:
         flows = (grid.metered @ self.case.circuit.intact.conductor_kva).real / grid.base_kva
         starts = []
         for span in self.spans:
-            links = self._links(span.switches)
+            links = span.links
             is_forward = wiring.node_zone[grid.link_end[links]] == span.ends[1]
             flow = float(flows[links] @ np.where(is_forward, 1, -1))
             conducts = wiring.normally_closed[span.switches[0]] and links[0] < len(grid.nodes)
-            forward, backward = float(conducts and is_forward[0]), float(conducts and not is_forward[0])
+            forward, backward = (
+                float(conducts and is_forward[0]),
+                float(conducts and not is_forward[0]),
+            )
             starts.append([-flow, backward, forward, flow, forward, backward])
         return starts
 
@@ -124,6 +121,8 @@ class NodalProblem:
         schedule, prices = self._whole.schedule, self._prices
         shares, outputs = self._dispatch(given)
         self._flows = list(flows)
+        for zone in self.wiring.node_zone[self.grid.source_links]:
+            self._supplied[zone] = (given[zone] or [0.0])[-1]
         wanted = self._radial(flows)
         self._states = safe_order(schedule, self.spans, wanted, prices.dead_zones)
         steps, terms, self._lossless_pu = [], np.zeros(4), []
@@ -173,7 +172,9 @@ class NodalProblem:
                     queue.append(child)
         return closed
 
-    def _step(self, closed: Bools, shares: Floats, outputs_pu: Floats, source_pu: float) -> PlanStep:
+    def _step(
+        self, closed: Bools, shares: Floats, outputs_pu: Floats, source_pu: float
+    ) -> PlanStep:
         network, base_kva = self.grid.network, self.grid.base_kva
         states = dict(zip(self.wiring.switch_names, closed.tolist(), strict=True))
         taps, capacitors = self._controls.settings(states)
@@ -196,9 +197,6 @@ class NodalProblem:
                 losses = state.drawn_kva(network.branches).real.sum() / base_kva
                 source = -state.drawn_kva(network.sources).real.sum() / base_kva
                 self._measured_pu[closed.tobytes()] = losses, source - lossless
-        # Taps are tried first, because they cost no customer. The last step carries the most.
-        unhelped = self._controls.correct(states)
-        self._limits = np.minimum(
-            self._limits,
-            tightened_limits(self.case, self.wiring, self.spans, self._flows, states, unhelped),
-        )
+        # Taps are tried first, because they cost no customer.
+        too_low = self._controls.correct(states)
+        self._limits.tighten(self._flows, self._supplied, states, too_low)

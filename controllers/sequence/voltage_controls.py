@@ -24,7 +24,6 @@ class VoltageControls:
         self._held: dict[frozenset[str], _Held] = {}  # by the switches that are closed
 
     def settings(self, closed: Mapping[str, bool]) -> _Held:
-        """Every device is named once any is, since a plan's step inherits what it leaves out."""
         controls, intact = self.case.scenario.controls, self.case.circuit.intact
         taps, capacitors = self._held.get(self._key(closed), ({}, {}))
         if controls.taps == "fixed":
@@ -54,7 +53,7 @@ class VoltageControls:
         return nearest[:-1], signs
 
     def correct(self, states: Sequence[AcState]) -> Bools:
-        """Returns the last step's nodes that are too low and that no tap can raise."""
+        """Returns the last step's nodes that are too low, once no tap can be raised for them."""
         distinct = {self._key(state.closed): state for state in states if not state.failure}
         unhelped = {key: self._correct(key, state) for key, state in distinct.items()}
         return unhelped.get(self._key(states[-1].closed), np.zeros(len(self.network.nodes), bool))
@@ -66,6 +65,7 @@ class VoltageControls:
         too_low, too_high = lacking > _OUTSIDE_PU, excess > _OUTSIDE_PU
         taps, capacitors = self._held[key] = dict(state.taps), dict(state.capacitors_on)
         nearest, signs = self._regulated(state.closed)
+        is_raised = False
         for number, each in enumerate(network.regulators):
             area = (nearest == number) & ~np.isnan(volts)
             if case.scenario.controls.taps == "fixed" or not (area & (too_low | too_high)).any():
@@ -75,10 +75,10 @@ class VoltageControls:
             tap = int(np.clip(taps[each.name] + signs[number] * steps, each.min_tap, each.max_tap))
             if tap != taps[each.name]:
                 taps[each.name] = tap
-                too_low[area], too_high[area] = too_low[area] & (steps < 0), False
+                too_high[area], is_raised = False, is_raised or steps > 0
         if too_high.any() and case.scenario.controls.capacitors == "free":
             on = [each for each in network.capacitors if capacitors.get(each.name)]
             if on:
                 highest = max(on, key=lambda each: max(state.leg_voltages_pu(each)))
                 capacitors[highest.name] = False
-        return too_low
+        return too_low & (not is_raised)
