@@ -19,6 +19,7 @@ _VOLTAGE_SWING_U = 0.1  # how far a zone's voltage may move when what it feeds i
 # (35), with μ and τ, which the paper does not give.
 _LOPSIDED, _TUNING_STEP = 0.1, 1.0
 _TUNE_EVERY = 10
+_TUNING_SLOWDOWN = 0.5  # each change costs Anderson its memory, so changes grow rarer
 _TUNING_RANGE = 64.0
 
 
@@ -65,6 +66,7 @@ class Agreement:
     def restart(self) -> None:
         """Forget the past iterations, but not where they have led: the zones' problem changed."""
         self._anderson, self._age = Anderson(), 0
+        self._next_tuning = float(_TUNE_EVERY)
         self.residuals = np.full(2, np.inf)
 
     def update(self, x: Floats, tune: bool) -> None:
@@ -80,7 +82,8 @@ class Agreement:
         self.residuals = np.array([np.abs(apart).max(initial=0), np.sqrt(dual.sum())])
 
         step, self._age = apart + drift, self._age + 1
-        if tune and self._age % _TUNE_EVERY == 0:
+        if tune and self._age >= self._next_tuning:
+            self._next_tuning += max(_TUNE_EVERY, _TUNING_SLOWDOWN * self._age)
             tuned = self._tuned(self.weights * apart**2, dual)
             if (tuned != self.rho).any():
                 z = mean + drift

@@ -6,7 +6,7 @@ import numpy as np
 
 from feeders.arrays import Floats
 
-_MEMORY = 30
+_MEMORY = 100
 _RIDGE = 1e-7
 _MOST_GROWTH = 1.5  # of the residual, before an extrapolated point is given up
 

@@ -56,17 +56,21 @@ class FlowLimits:
             for number in ties.values():
                 limit(number, _AFTER_COLLAPSE)
             return
-        for zone, (of_ties, of_all) in self._room(states, too_low).items():
-            path = nx.ancestors(tree, zone) | {zone}
-            island = nx.node_connected_component(tree.to_undirected(as_view=True), zone)
-            blamed = path & ties.keys() or island & ties.keys()
-            for child in blamed:
-                limit(ties[child], of_ties)
-            if not blamed:
+        room = self._room(states, too_low)
+        # Only an island's worst zone counts, since its cure may cure the others.
+        for island in nx.weakly_connected_components(tree):
+            if not island & room.keys():
+                continue
+            zone = min(island & room.keys(), key=lambda each: room[each][1])
+            of_ties, of_all = room[zone]
+            blamed = (nx.ancestors(tree, zone) | {zone}) & ties.keys() or island & ties.keys()
+            if blamed:
+                limit(max((ties[each] for each in blamed), key=lambda n: abs(flows[n][1])), of_ties)
+            elif supplied[zone] > 0:
+                self.sources[zone] = min(self.sources[zone], supplied[zone] * _kept(of_all))
+            else:
                 for *_, number in tree.in_edges(zone, data="number"):
                     limit(number, of_all)
-                if supplied[zone] > 0:
-                    self.sources[zone] = min(self.sources[zone], supplied[zone] * _kept(of_all))
 
     def _room(self, states: Sequence[AcState], too_low: Bools) -> dict[int, Floats]:
         """For each zone with a broken limit, the share that fits: of the ties' load, and of all."""

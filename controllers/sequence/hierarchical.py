@@ -113,6 +113,7 @@ class HierarchicalAdmm:
         if status == "optimal" and not self._disagreed:
             raise NoPlanError("The zone controllers can run no sequence within the limits.")
         limit = "iteration limit" if status == "optimal" else status
+        limit = "time limit" if self.driver.out_of_time else limit
         raise NoPlanError(f"The zone controllers agreed on no sequence within the {limit}.")
 
     def _begin(self, islands: Sequence[Island]) -> None:

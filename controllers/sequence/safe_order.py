@@ -39,8 +39,13 @@ def safe_order(schedule: Schedule, spans: Sequence[Span], wanted: Bools, worth: 
     def merit(switches: list[int]) -> tuple[bool, float]:
         return closed[switches[0]], float(worth @ live_zones(schedule, spans, after(switches)))
 
+    def is_done() -> bool:
+        """The closings that are left would reach only zones that are worth nothing."""
+        waiting = final & ~live_zones(schedule, spans, closed)
+        return not worth[waiting].any() and not any(closed[each[0]] for each in moves)
+
     operations = 0
-    while moves:
+    while moves and not is_done():
         move = max(moves, key=merit)
         moves.remove(move)
         # The phases of one branch move together, since a zone cannot run on some of them.
