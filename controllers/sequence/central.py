@@ -43,13 +43,19 @@ class CentralSequence:
         self.corrections = uncorrected(case, problem.grid)
         intact = problem.grid.metered @ case.circuit.intact.conductor_kva / problem.grid.base_kva
         self._segments = problem.losses.segments_at(problem.losses.flows(intact.real, intact.imag))
-        self._last: Floats | None = None
+        self._last: Floats | None = None  # the last switching that HiGHS found
+        self._proposed: Floats | None = None
+        self._replayed: Floats | None = None
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         problem = self.problem
-        self.corrections = problem.losses.corrected(
-            problem.case, self.corrections, settings, states
-        )
+        new = problem.losses.corrected(problem.case, self.corrections, settings, states)
+        # A slope on the voltage would keep its zone live at that step, so it becomes an offset.
+        for step, state in enumerate(states):
+            u = state.magnitudes_pu[problem.grid.nodes] ** 2
+            new.losses_pu[step] += 1j * new.kvar_slopes[step] * u
+        self.corrections = replace(new, kvar_slopes=0 * new.kvar_slopes)
+        self._replayed = self._proposed
 
     def propose(self) -> Proposal:
         deadline = min(time.monotonic() + self.settings.seconds, self.context.deadline)
@@ -77,6 +83,7 @@ class CentralSequence:
             if found.status is Status.TIME_LIMIT:
                 raise NoPlanError("HiGHS found no sequence within its time limit.")
             raise NoPlanError("No sequence meets the scenario's limits on the linear model.")
+        self._proposed = best
         return self._proposal(formulation, best, bound, found.status)
 
     def _proposal(
@@ -121,6 +128,7 @@ class CentralSequence:
             variables,
             lower=np.where(is_switching, x, variables.lower),
             upper=np.where(is_switching, x, variables.upper),
+            start=variables.start if self._replayed is None else self._replayed,
         )
         needs_solving = bool((variables.role == Role.SETTING).any())
         while self._take_in_segments(formulation, x) or needs_solving:

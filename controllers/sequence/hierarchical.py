@@ -216,7 +216,7 @@ class HierarchicalAdmm:
             new = problem.losses.corrected(self._one_step, old, [setting], [state])
             version = self._state_version[islands] = len(self._corrections)
             self._corrections.append(new)
-            self._formulations.append(problem.formulate_state(new))
+            self._formulations.append(problem.formulate_state(new, setting))
             self._version |= dict.fromkeys(islands, version)
             models = zone_models(problem, self._formulations[-1])
             self.driver.team.call("learn", [(version, model) for model in models])

@@ -92,7 +92,7 @@ class Losses:
     ) -> Corrections:
         """The shared corrections, less the losses that this model has by itself.
 
-        Their slopes are folded into the offsets, since the next plan may switch otherwise.
+        Their slopes on the flows become offsets, since the segments have those slopes already.
         """
         grid = self.grid
         new = corrected(case, grid, old, settings, states)
@@ -104,7 +104,7 @@ class Losses:
             flows = currents * np.where(live, u, 1)[grid.link_end]
             flows += flows * (grid.drop @ currents).conj()
             by_p, by_q = reactive_loss_slopes(grid, currents)
-            sloped = by_p @ flows.real + by_q @ flows.imag + new.kvar_slopes[step] * u
+            sloped = by_p @ flows.real + by_q @ flows.imag
             modelled = self.draw @ self.squares(self.flows(flows.real, flows.imag))
             new.losses_pu[step] += live * (1j * sloped - modelled)
-        return replace(new, currents_pu=0 * new.currents_pu, kvar_slopes=0 * new.kvar_slopes)
+        return replace(new, currents_pu=0 * new.currents_pu)

@@ -15,7 +15,7 @@ from controllers.sequence.prices import TERMS, make_prices
 from controllers.sequence.schedule import make_schedule
 from feeders.arrays import Bools, Floats, Ints
 from feeders.case import Case
-from feeders.plan import PlanStep
+from feeders.plan import PlanStep, Setting
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +40,19 @@ class SequenceProblem:
         # The loads that a live zone must serve in full.
         self.firm: Bools = ~case.dispatchable & self.grid.loads.attached & (not section.shedding)
 
-    def formulate_state(self, corrections: Corrections) -> Formulation:
-        """One step by itself. The losses' segments and the firm loads are left to its solver."""
-        builder = Builder(1)
-        return self._priced(builder, corrections, *self._add_network(builder, corrections))
+    def formulate_state(self, corrections: Corrections, replayed: Setting | None = None) -> Formulation:
+        """One step by itself. The losses' segments and the firm loads are left to its solver.
+
+        A correction holds best near the step that it measured, so devices start from there.
+        """
+        builder, network = Builder(1), self.grid.network
+        formulation = self._priced(builder, corrections, *self._add_network(builder, corrections))
+        if replayed is not None:
+            start, flow = formulation.program.variables.start, formulation.flow
+            start[flow.taps] = [replayed.taps[each.name] for each in network.regulators]
+            start[flow.capacitors] = [replayed.capacitors_on.get(c.name, 1) for c in network.capacitors]
+            start[flow.generator_q] = replayed.generator_kva(network).imag / self.grid.base_kva
+        return formulation
 
     def formulate(self, corrections: Corrections, segments: Bools) -> Formulation:
         """All steps, with the marked segments of the losses."""

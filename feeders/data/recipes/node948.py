@@ -31,7 +31,7 @@ _KV = 13.8
 _AMPS = 300
 _OHM_PER_KM = 0.35 + 0.4j
 _KVAR_PER_KW = 0.4
-_MEAN_KM = 0.16  # fitted, so that the lowest voltage after the printed restoration is 0.975 pu
+_MEAN_KM = 0.21  # fitted, so that the lowest voltage after the printed restoration is 0.975 pu
 
 
 def stand_in(seed: int = SEED) -> Tables:
