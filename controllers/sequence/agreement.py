@@ -60,7 +60,8 @@ class Agreement:
         self.spans = {zone: slice(*edges[i : i + 2]) for i, zone in enumerate(island.zones)}
         self._first_rho = rho
         self.rho = np.full(len(island.zones), rho)
-        self._prices = self._x = self._mean = np.zeros(len(entries))
+        self._prices: Floats = np.zeros(len(entries))
+        self._x = self._mean = self._prices
         self.restart()
 
     def restart(self) -> None:
@@ -76,7 +77,7 @@ class Agreement:
         mean, mean_target = (
             np.bincount(self._variable, share * each)[self._variable] for each in (x, target)
         )
-        self._x, self._mean, self._prices = x, mean, rho * self.weights * (x - target)
+        self._x, self._mean, self._prices = x, mean.astype(float), rho * self.weights * (x - target)
         apart, drift = mean - x, mean - mean_target
         dual = self.weights * (rho * drift) ** 2
         self.residuals = np.array([np.abs(apart).max(initial=0), np.sqrt(dual.sum())])

@@ -31,4 +31,5 @@ class Anderson:
         gram = residuals @ residuals.T
         # While a price climbs at a steady pace the residual stands still, and says nothing.
         ridge = _RIDGE * (gram.diagonal() + residual @ residual) + 1e-30
-        return plain - np.linalg.solve(gram + np.diag(ridge), residuals @ residual) @ points
+        mix = np.linalg.solve(gram + np.diag(ridge), residuals @ residual)
+        return np.asarray(plain - mix @ points)

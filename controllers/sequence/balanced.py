@@ -18,14 +18,14 @@ def folded(problem: SequenceProblem, formulation: Formulation) -> tuple[Program,
     rows, everything = program.rows, np.arange(len(program.variables))
     first_phase = everything.copy()
     link_group = grid.link_branch * len(grid.network.buses) + grid.link_bus
-    for variables, group in (
+    for block, group in (
         (flow.p, link_group),
         (flow.q, link_group),
         (flow.u, grid.node_bus),
         (formulation.gaps, link_group[problem.wiring.link_switch >= 0]),
     ):
         _, first, member = np.unique(group, return_index=True, return_inverse=True)
-        first_phase[variables] = variables[:, first[member]]
+        first_phase[block] = block[:, first[member]]
     kept, places = np.unique(first_phase, return_inverse=True)
     spread = sp.csr_array((np.ones(len(places)), (everything, places)))
     matrix = rows.matrix @ spread

@@ -23,6 +23,7 @@ from feeders.schema import Schema
 from feeders.state import AcState
 
 _LEFT_OUT_PU = 1e-5  # the losses that a solution may lack, in all
+_SEARCH_SHARE = 0.7  # of the time left, so that the sequence found can still be dispatched
 _LOYALTY = 1e-4  # among equal plans, taps and capacitors stay where they were
 # The search tree is small and each of its LPs is large, so what saves nodes here costs time.
 _HIGHS_OPTIONS = {"mip_pscost_minreliable": 0}
@@ -34,7 +35,7 @@ class SequenceSettings(Schema):
 
 
 class CentralSequence:
-    """A branch's flow meets few of its segments, so each joins the MILP once a solution needs it."""
+    """A branch's flow meets few of its segments, so each joins once a solution needs it."""
 
     def __init__(self, case: Case, context: Context) -> None:
         self.problem = problem = SequenceProblem(case)
@@ -58,7 +59,9 @@ class CentralSequence:
         self._replayed = self._proposed
 
     def propose(self) -> Proposal:
-        deadline = min(time.monotonic() + self.settings.seconds, self.context.deadline)
+        deadline = time.monotonic() + min(
+            self.settings.seconds, _SEARCH_SHARE * self.context.seconds_left
+        )
         best: Floats | None = None
         bound, tried = -np.inf, set()
         while True:
@@ -80,7 +83,7 @@ class CentralSequence:
                 break
             tried.add(closed)
         if best is None:
-            if found.status is Status.TIME_LIMIT:
+            if found.status is Status.TIME_LIMIT or time.monotonic() > deadline:
                 raise NoPlanError("HiGHS found no sequence within its time limit.")
             raise NoPlanError("No sequence meets the scenario's limits on the linear model.")
         self._proposed = best

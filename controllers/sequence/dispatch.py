@@ -205,9 +205,8 @@ class Dispatch:
         if way is Rounding.SUITABLY:
             self._relaxed = self.x
         x, moved = self._relaxed, False
-        for device in np.flatnonzero(
-            (self.model.ranks == rank) & (variables.lower < variables.upper)
-        ):
+        is_due = (self.model.ranks == rank) & (variables.lower < variables.upper)
+        for device in np.flatnonzero(is_due).tolist():
             value = self._relaxed[device]
             down, up, whole = np.floor(value), np.ceil(value), np.round(value)
             if way is not Rounding.SUITABLY and abs(value - whole) > _BROKEN:

@@ -54,7 +54,7 @@ class HierarchicalAdmm:
         self.driver = Driver(context, self.effort)
         self._one_step = with_steps(case, 1)
 
-        # Each replayed state gives a version of the model. An island uses the last that measured it.
+        # Each replayed state gives a version of the model. An island uses its latest.
         self._corrections: list[Corrections] = [uncorrected(self._one_step, problem.grid)]
         self._formulations = [problem.formulate_state(self._corrections[0])]
         self._version: dict[Island, int] = {}

@@ -73,7 +73,7 @@ class Losses:
         return marks
 
     def add_segments(self, builder: Builder, flow: Flow, squares: Ints, marks: Bools) -> None:
-        """Losses have a price, so a square that must lie above its segments comes to lie on them."""
+        """Losses have a price, so a square that is held above its segments lies on them."""
         square, column = np.nonzero(marks)
         forward, segment = np.divmod(column, max(self.segments, 1))
         widths = self.widths[square]

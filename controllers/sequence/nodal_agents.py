@@ -111,7 +111,7 @@ class NodeAgent:
         return np.array([math.dist(y, self._x) ** 2, math.dist(y, before) ** 2])
 
     def _average(self) -> None:
-        """Flows and prices circle their solution, so now and then go to the middle of the circle."""
+        """Flows and prices circle their solution, so now and then go to the circle's middle."""
         self._sum = [total + each for total, each in zip(self._sum, self._target[::3], strict=True)]
         self._age += 1
         if self._age >= self._window:

@@ -133,12 +133,12 @@ class NodalProblem:
             self._lossless_pu.append(float(self._load_pu @ served - generated.sum()))
             losses, beside = self._measured_pu.get(closed.tobytes(), (0.0, 0.0))
             source = self._lossless_pu[-1] + beside
-            terms += (
-                -prices.dead_zones @ live,
-                prices.source * source + prices.generators @ generated,
-                prices.unserved @ (live[self._load_zone] - served),
+            terms += [
+                -float(prices.dead_zones @ live),
+                prices.source * source + float(prices.generators @ generated),
+                float(prices.unserved @ (live[self._load_zone] - served)),
                 prices.losses * losses,
-            )
+            ]
             steps.append(self._step(closed, served, generated, source))
         plan = Plan(scenario=self.case.scenario.name, steps=steps)
         return plan, self._whole.costs(terms, self._states)

@@ -40,7 +40,9 @@ class SequenceProblem:
         # The loads that a live zone must serve in full.
         self.firm: Bools = ~case.dispatchable & self.grid.loads.attached & (not section.shedding)
 
-    def formulate_state(self, corrections: Corrections, replayed: Setting | None = None) -> Formulation:
+    def formulate_state(
+        self, corrections: Corrections, replayed: Setting | None = None
+    ) -> Formulation:
         """One step by itself. The losses' segments and the firm loads are left to its solver.
 
         A correction holds best near the step that it measured, so devices start from there.
@@ -50,7 +52,9 @@ class SequenceProblem:
         if replayed is not None:
             start, flow = formulation.program.variables.start, formulation.flow
             start[flow.taps] = [replayed.taps[each.name] for each in network.regulators]
-            start[flow.capacitors] = [replayed.capacitors_on.get(c.name, 1) for c in network.capacitors]
+            start[flow.capacitors] = [
+                replayed.capacitors_on.get(c.name, 1) for c in network.capacitors
+            ]
             start[flow.generator_q] = replayed.generator_kva(network).imag / self.grid.base_kva
         return formulation
 

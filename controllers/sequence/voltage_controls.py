@@ -38,7 +38,7 @@ class VoltageControls:
         return frozenset(name for name, on in states.items() if on)
 
     def _regulated(self, closed: Mapping[str, bool]) -> tuple[Ints, Floats]:
-        """Each node's nearest regulator upstream, or -1, and which way each one's tap moves them."""
+        """Each node's nearest regulator upstream, or -1, and which way each tap moves them."""
         network, key = self.network, self._key(closed)
         roots = [node for source in self.case.working_sources for node in source.terminals[0]]
         forest = topology.reach(network, roots, {s.name: s.name in key for s in network.switches})
