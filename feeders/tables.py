@@ -33,6 +33,8 @@ def read_tables(folder: Path) -> Script:
     if not sources:
         cause = "no bus is a source; give one its line-to-line voltage"
         raise InputError(cause, field="source_kv", where=str(bus_file))
+    if not branches:
+        raise InputError("the table has no branch", where=str(branch_file))
     ends = [_ends(row, buses) for row in branches]
     bus_kv = _voltage_levels(buses, ends, sources)
 

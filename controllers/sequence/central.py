@@ -12,7 +12,7 @@ from controllers import milp
 from controllers.base import Context, Effort, Proposal, settings_for
 from controllers.corrections import uncorrected
 from controllers.milp import Outcome, Status
-from controllers.program import Role
+from controllers.program import Program, Role, Rows
 from controllers.sequence.balanced import folded
 from controllers.sequence.problem import Formulation, SequenceProblem
 from feeders.arrays import Floats
@@ -24,7 +24,7 @@ from feeders.state import AcState
 
 _LEFT_OUT_PU = 1e-5  # the losses that a solution may lack, in all
 _SEARCH_SHARE = 0.7  # of the time left, so that the sequence found can still be dispatched
-_LOYALTY = 1e-4  # among equal plans, taps and capacitors stay where they were
+_LOYALTY = 1e-3  # among equal plans, taps and capacitors stay where they were
 # The search tree is small and each of its LPs is large, so what saves nodes here costs time.
 _HIGHS_OPTIONS = {"mip_pscost_minreliable": 0}
 
@@ -127,6 +127,7 @@ class CentralSequence:
         """The best plan with this switching, and with every segment that it needs."""
         variables = formulation.program.variables
         is_switching = variables.role == Role.TOPOLOGY
+        is_switching[formulation.moved] = True
         variables = replace(
             variables,
             lower=np.where(is_switching, x, variables.lower),
@@ -139,19 +140,46 @@ class CentralSequence:
             formulation = self.problem.formulate(self.corrections, self._segments)
             whole = replace(formulation.program, variables=variables)
             program, places = folded(self.problem, replace(formulation, program=whole))
-            own, guess = program.variables, np.zeros(len(program.variables))
+            guess = np.zeros(len(program.variables))
             guess[places] = x
-            loyalty = _LOYALTY * self.problem.prices.scale * own.size * (own.role == Role.SETTING)
-            found = milp.solve(
-                program,
-                gap=self.settings.gap / 20,
-                seconds=min(self.settings.seconds, self.context.seconds_left),
-                near=(own.start, loyalty),
-                guess=guess,
-            )
-            if found.x is None:
+            found = self._step_by_step(program, guess)
+            if found is None:
                 return None
-            x, needs_solving = found.x[places], False
+            x, needs_solving = found[places], False
+        return x
+
+    def _step_by_step(self, program: Program, guess: Floats) -> Floats | None:
+        """With the switching fixed the steps are apart, and equal ones are solved once."""
+        x = guess.copy()
+        solved: dict[bytes, Floats | None] = {}
+        for step in range(self.problem.case.steps):
+            here = program.variables.step == step
+            own, rows = program.variables.take(np.flatnonzero(here)), program.rows
+            stay = abs(rows.matrix) @ ~here == 0
+            stay &= abs(rows.matrix) @ here > 0
+            parts = (
+                rows.matrix[:, here],
+                rows.lower,
+                rows.upper,
+                rows.bus,
+                rows.defines,
+                rows.lazy,
+            )
+            rows = Rows(*(each[stay] for each in parts))
+            figures = (rows.matrix.data, rows.lower, rows.upper, own.lower, own.cost, own.start)
+            key = np.concatenate(figures).tobytes()
+            if key not in solved:
+                size = np.where(own.upper - own.lower > 1, 1, own.size) * (own.role == Role.SETTING)
+                solved[key] = milp.solve(
+                    Program(own, rows),
+                    gap=self.settings.gap / 20,
+                    seconds=min(self.settings.seconds, self.context.seconds_left),
+                    near=(own.start, _LOYALTY * self.problem.prices.scale * size),
+                    guess=guess[here],
+                ).x
+            if solved[key] is None:
+                return None
+            x[here] = solved[key]
         return x
 
     def _take_in_segments(self, formulation: Formulation, x: Floats) -> bool:

@@ -21,6 +21,7 @@ class Supply(NamedTuple):
 
     price: float
     most: float
+    least: float = 0.0
 
 
 class NodeData(NamedTuple):
@@ -95,11 +96,12 @@ class NodeAgent:
         Supplies join from the cheapest, while they cost less than drawing more from the branches.
         """
         supplies, lacking = self.data.supplies, self.data.demand - offered
+        lacking -= sum(each.least for each in supplies)
         given = [0.0] * len(supplies)
         for index in sorted(range(len(supplies)), key=supplies.__getitem__):
-            price, most = supplies[index]
-            given[index] = min(max(lacking - branches * price / self._rho, 0.0), most)
-            lacking -= given[index]
+            price, most, least = supplies[index]
+            more = min(max(lacking - branches * price / self._rho, 0.0), most - least)
+            given[index], lacking = least + more, lacking - more
         return lacking / max(branches, 1), given
 
     def hear(self, inbox: Floats) -> Floats:

@@ -16,6 +16,7 @@ from feeders.plan import Plan, PlanStep, Prediction, SetPoint
 from feeders.state import AcState
 
 _ZONE_WORTH = 100.0  # money is scaled so that the mean zone is worth the paper's c_ENS
+_MOST_TAKEN_BACK_PU = 30.0  # by a source: ten times the feeder's load, so in effect no limit
 _LEAST_OPERATION_COST = 1.0  # so that no switch moves for nothing
 
 
@@ -62,16 +63,20 @@ class NodalProblem:
         nodes = []
         for zone, classes in enumerate(self._classes):
             units = np.flatnonzero(self._generator_zone == zone)
-            supplies = [(prices.generators[unit], self._generator_pu[unit]) for unit in units]
+            supplies = [(prices.generators[unit], self._generator_pu[unit], 0.0) for unit in units]
             for loads in classes:
                 power = self._load_pu[loads].sum()
-                supplies.append((prices.unserved[loads].sum() / power, power))
-            supplies += [(prices.source, self._limits.sources[zone])] * bool(zone in sources)
+                supplies.append((prices.unserved[loads].sum() / power, power, 0.0))
+            supplies += [(prices.source, self._limits.sources[zone], -_MOST_TAKEN_BACK_PU)] * bool(
+                zone in sources
+            )
             nodes.append(
                 NodeData(
                     float(self._load_pu[self._load_zone == zone].sum()),
                     float(prices.dead_zones[zone] * money),
-                    tuple(Supply(float(price * money), float(most)) for price, most in supplies),
+                    tuple(
+                        Supply(float(p * money), float(most), least) for p, most, least in supplies
+                    ),
                     is_source=zone in sources,
                     is_faulted=bool(self.case.faulted_buses[wiring.zone_bus[zone]]),
                 )
@@ -89,7 +94,7 @@ class NodalProblem:
         ):
             switches = list(span.switches)
             is_free = not schedule.held_open[switches].any()
-            sign = -1 if self.wiring.normally_closed[switches[0]] else 1
+            sign = -1 if schedule.isolated[switches[0]] else 1
             can_feed = is_free and span.can_feed[0], is_free and span.can_feed[1]
             branches.append(BranchData(can_feed, (forward, backward), sign * cost * len(switches)))
         return branches

@@ -1,6 +1,6 @@
 """The switching sequence of least cost: (1) to (24) of Shen and others, on the shared model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Formulation:
     gaps: Ints  # the voltage across each conductor of each switch
     squares: Ints
     terms: Floats  # the first four terms of (1) × variables; a blackout's cost is the constant
+    moved: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # (11)
 
 
 class SequenceProblem:
@@ -68,7 +69,7 @@ class SequenceProblem:
         moved = self.schedule.add_operations(builder, switching)
         formulation = self._priced(builder, corrections, switching, flow, squares)
         formulation.program.variables.cost[moved] = self.prices.deterrent
-        return formulation
+        return replace(formulation, moved=moved)
 
     def _add_network(
         self, builder: Builder, corrections: Corrections

@@ -24,8 +24,7 @@ def safe_order(schedule: Schedule, spans: Sequence[Span], wanted: Bools, worth: 
     While switches open, what is live is part of the old network; while they close, part of the
     new one. So no step can make a loop. Switches between zones that stay dead are left alone.
     """
-    states = list(schedule.forced)
-    closed = states[-1] if states else schedule.wiring.normally_closed
+    states, closed = list(schedule.forced), schedule.isolated
     final = live_zones(schedule, spans, wanted)
     moves = [
         list(each.switches)

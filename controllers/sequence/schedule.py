@@ -22,6 +22,11 @@ class Schedule:
     forced: Bools  # the switches' states in the first steps, which leave no choice
     most_operations: int  # in each later step
 
+    @property
+    def isolated(self) -> Bools:
+        """The switches' states once the forced steps are over."""
+        return self.forced[-1] if len(self.forced) else self.wiring.normally_closed
+
     def add_states(self, builder: Builder) -> Switching:
         """(13) to (17), as the shared model has them."""
         free = np.zeros(len(self.held_open))
