@@ -18,7 +18,8 @@ _VOLTAGE_WEIGHT = 300.0  # a whole flow moves the squared voltage by about its i
 _VOLTAGE_SWING_U = 0.1  # how far a zone's voltage may move when what it feeds is cut off
 # (35), with μ and τ, which the paper does not give.
 _LOPSIDED, _TUNING_STEP = 0.1, 1.0
-_TUNE_EVERY = 10
+_PRIMAL_WORTH = 20.0  # in (35), since the primal tolerance is that much the tighter
+_TUNE_EVERY = 30
 _TUNING_SLOWDOWN = 0.5  # each change costs Anderson its memory, so changes grow rarer
 _TUNING_RANGE = 64.0
 
@@ -85,7 +86,7 @@ class Agreement:
         step, self._age = apart + drift, self._age + 1
         if tune and self._age >= self._next_tuning:
             self._next_tuning += max(_TUNE_EVERY, _TUNING_SLOWDOWN * self._age)
-            tuned = self._tuned(self.weights * apart**2, dual)
+            tuned = self._tuned(self.weights * (_PRIMAL_WORTH * apart) ** 2, dual)
             if (tuned != self.rho).any():
                 z = mean + drift
                 self.target = z + (target + step - z) * rho / tuned[self._holder]
