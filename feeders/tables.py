@@ -36,6 +36,9 @@ def read_tables(folder: Path) -> Script:
     if not branches:
         raise InputError("the table has no branch", where=str(branch_file))
     ends = [_ends(row, buses) for row in branches]
+    touched = {bus for pair in ends for bus in pair}
+    if stray := next((bus for bus in buses if bus not in touched), None):
+        raise buses[stray].error("bus", f"no branch starts or ends at bus {stray}")
     bus_kv = _voltage_levels(buses, ends, sources)
 
     script = Script()
@@ -68,7 +71,7 @@ def _name(row: Row, column: str, default: str | None = None) -> str:
     if whole := _WHOLE_NUMBER.fullmatch(name):
         return whole[1]
     if not _NAME.fullmatch(name):
-        raise row.error(column, f"{name} is no OpenDSS name; use only A-Z, digits and _-:()+#/")
+        raise row.error(column, f"{name!r} is no OpenDSS name; use only A-Z, digits and _-:()+#/")
     return name.lower()
 
 

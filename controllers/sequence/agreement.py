@@ -19,7 +19,7 @@ _VOLTAGE_SWING_U = 0.1  # how far a zone's voltage may move when what it feeds i
 # (35), with μ and τ, which the paper does not give.
 _LOPSIDED, _TUNING_STEP = 0.1, 1.0
 _PRIMAL_WORTH = 20.0  # in (35), since the primal tolerance is that much the tighter
-_TUNE_EVERY = 30
+_TUNE_EVERY = 10
 _TUNING_SLOWDOWN = 0.5  # each change costs Anderson its memory, so changes grow rarer
 _TUNING_RANGE = 64.0
 

@@ -69,7 +69,7 @@ def test_a_european_spreadsheet_reads_alike(tmp_path):
         ("12.47", "", "no bus is a source"),
         ("12.47", "12470", "is not between 0.1 and 1,000 kV"),
         ("c,,,,", "c,,,4.16,", "join this source to one of 12.47 kV"),
-        ("c,,,,,,,", "c,,,,,,,\nd,5,,,,,,", "no branches lead from a source to bus d"),
+        ("c,,,,,,,", "c,,,,,,,\nTotal,900,300,12.47,,,,", "no branch starts or ends at bus total"),
         ("c,,,,,,,", "c,,,,,,,\nA,5,,,,,,", "bus a already has a row"),
         ("bus,kw", "bus,mw", "the header has no column kw"),
     ],
@@ -78,6 +78,11 @@ def test_bad_tables_get_one_sentence(tmp_path, old, new, words):
     with pytest.raises(InputError) as error:
         circuit_of(tmp_path, BUSES.replace(old, new), BRANCHES.replace(old, new))
     assert words in str(error.value)
+
+
+def test_a_part_that_no_source_can_reach_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no branches lead from a source to bus d"):
+        circuit_of(tmp_path, BUSES + "d,5\ne,5\n", BRANCHES + "d,e,1,1\n")
 
 
 def test_a_folder_without_tables_says_what_it_needs(tmp_path):
