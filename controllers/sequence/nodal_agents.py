@@ -53,16 +53,15 @@ class NodeAgent:
         self._rho, self._x, self._y = rho, list(self._start), list(self._start)
         self._target = list(self._start)
         self._target[::3] = [each - self._price / rho for each in self._start[::3]]
-        self._sum, self._age, self._window = [0.0] * (len(self._start) // 3), 0, _WINDOWS[0]
+        self._sum, self._age, self._window = [0.0] * (2 * len(self._start) // 3), 0, _WINDOWS[0]
         self.is_live, self.given = False, [0.0] * len(self.data.supplies)
 
     def send(self, rho: float) -> Floats:
         """The x-update, (12) to (18), by trying the node dead and live."""
         if rho != self._rho:
             shrink, self._rho = self._rho / rho, rho
-            self._target = [
-                y + (t - y) * shrink for t, y in zip(self._target, self._y, strict=True)
-            ]
+            pairs = zip(self._target, self._y, strict=True)
+            self._target = [y + (t - y) * shrink for t, y in pairs]
         data, target = self.data, self._target
         flows, parents, children = target[::3], target[1::3], target[2::3]
         self._x = x = [0.0] * len(target)
@@ -114,10 +113,13 @@ class NodeAgent:
 
     def _average(self) -> None:
         """Flows and prices circle their solution, so now and then go to the circle's middle."""
-        self._sum = [total + each for total, each in zip(self._sum, self._target[::3], strict=True)]
+        count, flows = len(self._y) // 3, self._y[::3]
+        prices = [self._rho * (y - t) for y, t in zip(flows, self._target[::3], strict=True)]
+        self._sum = [total + each for total, each in zip(self._sum, flows + prices, strict=True)]
         self._age += 1
         if self._age >= self._window:
-            self._target[::3] = [total / self._age for total in self._sum]
+            sums = zip(self._sum[:count], self._sum[count:], strict=True)
+            self._target[::3] = [(flow - price / self._rho) / self._age for flow, price in sums]
             self._sum, self._age = [0.0] * len(self._sum), 0
             self._window = _WINDOWS[(_WINDOWS.index(self._window) + 1) % len(_WINDOWS)]
 
