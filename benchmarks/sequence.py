@@ -4,6 +4,7 @@ small     Shen's Tables 1, 2 and 4: ten scenarios beside `central`, and the prin
 penalty   Shen's Table 3: iterations for each first ρ, without and with tuning
 large     the synthetic 948-node system, with `central` timed beside it
 nodal     López's three cases, and a fault in each zone
+feeders   the three controllers on unbalanced feeders, with an empty [sequence] table
 phasing   Shen's printed sequence through 39-66, replayed on IEEE 123 with its real phasing
 """
 
@@ -152,6 +153,23 @@ def nodal() -> Rows:
         )
 
 
+def feeders() -> Rows:
+    yield "Feeder", "Fault", "Controller", "AC", "Cost", "Served kW", "Plans", "Iterations", "CPU s"
+    for feeder, fault, names in (
+        ("ieee123", "Line.L73", ("central", "hierarchical-admm", "nodal-admm")),
+        ("ieee123", "Line.L116", ("central", "hierarchical-admm", "nodal-admm")),
+        ("ieee8500", "Line.LN5503576-1", ("hierarchical-admm", "nodal-admm")),
+    ):
+        for name in names:
+            scenario = {"feeder": feeder, "faults": [fault], "sequence": {}}
+            result, seconds = _timed(scenario, controller=name)
+            served = f"{result.steps[-1].served_kw:.0f}"
+            yield (
+                *(feeder, fault, name, result.verdict, _cost(result), served),
+                *(len(result.attempts), result.iterations, seconds),
+            )
+
+
 def phasing() -> Rows:
     yield "Step", "Operation", "Dark nodes", "Dark phases at bus 66", "Other violations"
     for step in printed_on_real_phasing():
@@ -162,7 +180,7 @@ def phasing() -> Rows:
 
 
 def main() -> None:
-    studies = {each.__name__: each for each in (small, penalty, large, nodal, phasing)}
+    studies = {each.__name__: each for each in (small, penalty, large, nodal, feeders, phasing)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

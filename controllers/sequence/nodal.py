@@ -73,7 +73,9 @@ class NodalAdmm:
         nothing = np.zeros(0)
         sent = self._to_nodes("send", [(rho,)] * self._nodes)
         inboxes = self._out.deliver([*sent, *[nothing] * self._branches])[self._nodes :]
-        answers = self._to_branches("answer", [(each, rho) for each in inboxes])
+        answers = self._to_branches(
+            "answer", [(each, rho, late == _GROWING_FOR) for each in inboxes]
+        )
         inboxes = self._back.deliver([*[nothing] * self._nodes, *answers])[: self._nodes]
         return self._to_nodes("hear", [(each,) for each in inboxes])
 

@@ -14,6 +14,8 @@ from feeders.arrays import Floats
 
 # The iterations that a node averages over, in turn. A long feeder's circles take the long ones.
 _WINDOWS = (16, 24, 36, 54, 81, 122)
+# A branch that keeps flipping grows ever less willing to close, so that every cycle ends.
+_FIRST_RELUCTANCE = 0.01
 
 
 class Supply(NamedTuple):
@@ -130,23 +132,26 @@ class NodeAgent:
 class BranchAgent:
     def __init__(self, data: BranchData) -> None:
         self.data = data
-        self.direction, self.flow = 0, 0.0
+        self.direction, self.flow, self._reluctance = 0, 0.0, 0.0
 
     def revise(self, data: BranchData) -> None:
-        self.data = data
+        self.data, self._reluctance = data, 0.0
 
-    def answer(self, inbox: Floats, rho: float) -> Floats:
+    def answer(self, inbox: Floats, rho: float, is_late: bool) -> Floats:
         """The y-update, (19) to (22), by trying the branch open and closed either way."""
         into_first, first_fed, first_feeds, into_second, second_fed, second_feeds = inbox.tolist()
         data, wanted = self.data, (into_second - into_first) / 2
         flow = min(max(wanted, -data.limits[1]), data.limits[0])
         closing = data.closing_cost / rho + (flow - wanted) ** 2 - wanted**2 + 1
+        closing += self._reluctance
         options = (
             (0.0, 0),
             (closing - first_feeds - second_fed if data.can_feed[0] else math.inf, 1),
             (closing - second_feeds - first_fed if data.can_feed[1] else math.inf, -1),
         )
-        self.direction = min(options)[1]
+        before, self.direction = self.direction, min(options)[1]
+        if is_late and before and not self.direction:
+            self._reluctance = max(2 * self._reluctance, _FIRST_RELUCTANCE)
         self.flow = flow = flow if self.direction else 0.0
         forward, backward = self.direction == 1, self.direction == -1
         return np.array([-flow, backward, forward, flow, forward, backward])

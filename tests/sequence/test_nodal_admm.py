@@ -47,6 +47,13 @@ def test_a_low_voltage_comes_back_as_a_flow_limit():
     assert actions == ["open"] * 3 + ["close"] * 2
 
 
+@pytest.mark.slow
+def test_switches_that_flip_at_a_limit_come_to_rest():
+    scenario = {"feeder": "node44-shen", "faults": ["Line.31-32"], "sequence": {"shedding": False}}
+    result = cosim.run(scenario, controller="nodal-admm")
+    assert result.holds and result.converged
+
+
 def test_agents_that_have_not_agreed_say_so_and_make_no_loop():
     result = cosim.run("node44-zone8", settings={"max_iterations": 5})
     assert result.converged is False
