@@ -14,13 +14,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import cosim
-from cosim.api import resolve_scenario
-from cosim.recording import replay_fields
 from cosim.records import Step
 from cosim.result import Result
-from cosim.studies import open_study
-from feeders.engine import DEFAULT_ENGINE, open_engine
-from feeders.plan import Plan
 from feeders.scenario import load_scenario
 
 Rows = Iterator[tuple[Any, ...]]
@@ -61,12 +56,9 @@ def order(result: Result) -> str:
 def printed_on_real_phasing() -> list[Step]:
     """Table 2, zone 1. On this feeder sw1 is s1-149, l13 is 13-18, sw2 13-152 and sw7 151-300."""
     moves = {"sw1": "open", "l13": "open", "sw2": "open", "sw7": "closed", "39-66": "closed"}
-    plan = Plan.model_validate({"steps": [{"switches": {k: v}} for k, v in moves.items()]})
+    plan = {"steps": [{"switches": {name: state}} for name, state in moves.items()]}
     scenario = {"feeder": "ieee123-two-source-phased", "faults": ["Line.L3"], "sequence": {}}
-    with open_engine(DEFAULT_ENGINE) as engine:
-        replay = open_study(resolve_scenario(scenario), engine).replay(plan)
-    steps: list[Step] = replay_fields(replay, {})["steps"]
-    return steps
+    return cosim.validate(scenario, plan).steps
 
 
 def _timed(scenario: Any, **options: Any) -> tuple[Result, str]:

@@ -4,16 +4,11 @@ import pytest
 import cosim
 from benchmarks.sequence import changed, order, printed_on_real_phasing
 from controllers.sequence.losses import on_segments
-from cosim.api import resolve_scenario
-from cosim.studies import open_study
-from feeders.engine import DEFAULT_ENGINE, open_engine
-from feeders.plan import Plan
 
 
 def broken_rules(scenario, *steps):
-    with open_engine(DEFAULT_ENGINE) as engine:
-        replay = open_study(resolve_scenario(scenario), engine).replay(Plan(steps=list(steps)))
-    return [{str(each.rule) for each in findings} for findings in replay.findings]
+    result = cosim.validate(scenario, {"steps": list(steps)})
+    return [{each.rule for each in step.violations} for step in result.steps]
 
 
 def opening(*names):
