@@ -19,6 +19,8 @@ from feeders.case import Case
 from feeders.plan import Setting
 from feeders.state import AcState
 
+_HEADROOM = 1.5  # for losses, and for voltages above the base
+
 
 def on_segments(flows: Floats, widths: Floats, segments: int) -> tuple[Floats, Floats]:
     """L of (22) at each flow, and the flow's segment, counted from 0. The last one has no end."""
@@ -51,6 +53,12 @@ class Losses:
         rating_kva = case.limit_amps[list(lossy)] * grid.base_kv[grid.link_end[first]] * phases
         most = np.minimum(rating_kva / grid.base_kva, max(np.abs(grid.load_pu).sum(), 1e-3))
         self.widths: Floats = np.tile(most, 2) / max(segments, 1)
+
+        # Without a ceiling, a MILP would use a branch of almost no resistance as a free reactor.
+        generators_kva = sum(each.kva for each in grid.network.generators)
+        all_pu = np.abs([*grid.load_pu, *grid.capacitor_pu, generators_kva / grid.base_kva]).sum()
+        heaviest = _HEADROOM * np.minimum(rating_kva / grid.base_kva, all_pu)
+        self.most_squares: Floats = np.tile(heaviest, 2) ** 2 + self.widths**2
 
     @property
     def flow_matrix(self) -> Sparse:

@@ -78,7 +78,7 @@ class SequenceProblem:
         loads, size = self.grid.loads, np.abs(self.grid.load_pu)
         switching = self.schedule.add_states(builder)
         shares = builder.variables(Role.SHARE, loads.bus, 0, loads.attached, start=1, size=size)
-        squares = builder.variables(Role.POWER, self.losses.bus, 0)
+        squares = builder.variables(Role.POWER, self.losses.bus, 0, self.losses.most_squares)
         model = FlowModel(builder, self.case, self.wiring, switching, corrections)
         return switching, model.add(shares, [(self.losses.draw, squares)]), squares
 
