@@ -62,7 +62,8 @@ class Agreement:
         self._first_rho = rho
         self.rho = np.full(len(island.zones), rho)
         self._prices: Floats = np.zeros(len(entries))
-        self._x = self._mean = self._prices
+        self._x: Floats = self._prices
+        self._mean: Floats = self._prices
         self.restart()
 
     def restart(self) -> None:
@@ -78,7 +79,7 @@ class Agreement:
         mean, mean_target = (
             np.bincount(self._variable, share * each)[self._variable] for each in (x, target)
         )
-        self._x, self._mean, self._prices = x, mean.astype(float), rho * self.weights * (x - target)
+        self._x, self._mean, self._prices = x, mean, rho * self.weights * (x - target)
         apart, drift = mean - x, mean - mean_target
         dual = self.weights * (rho * drift) ** 2
         self.residuals = np.array([np.abs(apart).max(initial=0), np.sqrt(dual.sum())])

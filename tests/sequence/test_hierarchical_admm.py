@@ -65,12 +65,14 @@ def test_too_few_iterations_give_no_plan():
         cosim.run("node44-zone1-a", settings={"max_iterations": 2})
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_says_so(built_in):
     result = cosim.run("node44-zone1-b", settings={"max_sequences": 1})
     assert result.holds and result.details["status"] == "sequence limit"
     assert result.objective > built_in("node44-zone1-b").objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["node44-zone1-a", "node44-zone8"])
 def test_lost_messages_cost_messages_and_not_the_plan(built_in, name):
     result = cosim.run(changed(name) | {"communication": {"message_loss": 0.1}})
