@@ -79,7 +79,7 @@ class Agreement:
         mean, mean_target = (
             np.bincount(self._variable, share * each)[self._variable] for each in (x, target)
         )
-        self._x, self._mean, self._prices = x, mean, rho * self.weights * (x - target)
+        self._x, self._mean, self._prices = x, mean.astype(float), rho * self.weights * (x - target)
         apart, drift = mean - x, mean - mean_target
         dual = self.weights * (rho * drift) ** 2
         self.residuals = np.array([np.abs(apart).max(initial=0), np.sqrt(dual.sum())])
