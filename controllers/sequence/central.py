@@ -1,0 +1,191 @@
+"""The whole switching sequence as one MILP: the yardstick of the two distributed controllers."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from controllers import milp
+from controllers.base import Context, Effort, Proposal, settings_for
+from controllers.corrections import uncorrected
+from controllers.milp import Outcome, Status
+from controllers.program import Program, Role, Rows
+from controllers.sequence.balanced import folded
+from controllers.sequence.problem import Formulation, SequenceProblem
+from feeders.arrays import Floats
+from feeders.case import Case
+from feeders.errors import NoPlanError
+from feeders.plan import Plan, Setting
+from feeders.schema import Schema
+from feeders.state import AcState
+
+_LEFT_OUT_PU = 1e-5  # the losses that a solution may lack, in all
+_SEARCH_SHARE = 0.7  # of the time left, so that the sequence found can still be dispatched
+_LOYALTY = 1e-3  # among equal plans, taps and capacitors stay where they were
+# The search tree is small and each of its LPs is large, so what saves nodes here costs time.
+_HIGHS_OPTIONS = {"mip_pscost_minreliable": 0}
+
+
+class SequenceSettings(Schema):
+    gap: Annotated[float, Field(ge=0, le=1)] = 1e-3
+    seconds: Annotated[float, Field(gt=0)] = 120.0  # for the search of each plan
+
+
+class CentralSequence:
+    """A branch's flow meets few of its segments, so each joins once a solution needs it."""
+
+    def __init__(self, case: Case, context: Context) -> None:
+        self.problem = problem = SequenceProblem(case)
+        self.settings = settings_for("central", SequenceSettings, case)
+        self.context, self.effort = context, Effort()
+        self.corrections = uncorrected(case, problem.grid)
+        intact = problem.grid.metered @ case.circuit.intact.conductor_kva / problem.grid.base_kva
+        self._segments = problem.losses.segments_at(problem.losses.flows(intact.real, intact.imag))
+        self._last: Floats | None = None  # the last switching that HiGHS found
+        self._proposed: Floats | None = None
+        self._replayed: Floats | None = None
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        problem = self.problem
+        new = problem.losses.corrected(problem.case, self.corrections, settings, states)
+        # A slope on the voltage would keep its zone live at that step, so it becomes an offset.
+        for step, state in enumerate(states):
+            u = state.magnitudes_pu[problem.grid.nodes] ** 2
+            new.losses_pu[step] += 1j * new.kvar_slopes[step] * u
+        self.corrections = replace(new, kvar_slopes=0 * new.kvar_slopes)
+        self._replayed = self._proposed
+
+    def propose(self) -> Proposal:
+        deadline = time.monotonic() + min(
+            self.settings.seconds, _SEARCH_SHARE * self.context.seconds_left
+        )
+        best: Floats | None = None
+        bound, tried = -np.inf, set()
+        while True:
+            self.context.progress("HiGHS: switching")
+            formulation = self.problem.formulate(self.corrections, self._segments)
+            program = formulation.program
+            found = self._searched(formulation, deadline - time.monotonic())
+            bound = max(bound, found.bound)
+            if found.x is None:
+                break
+            self._last = found.x
+            closed = found.x[formulation.switching.closed].tobytes()
+            x = self._dispatched(formulation, found.x)
+            if x is not None and (best is None or program.cost_of(x) < program.cost_of(best)):
+                best = x
+            cost = np.inf if best is None else program.cost_of(best)
+            is_close = best is not None and cost - bound <= self.settings.gap * abs(cost)
+            if is_close or closed in tried or found.status is not Status.OPTIMAL:
+                break
+            tried.add(closed)
+        if best is None:
+            if found.status is Status.TIME_LIMIT or time.monotonic() > deadline:
+                raise NoPlanError("HiGHS found no sequence within its time limit.")
+            raise NoPlanError("No sequence meets the scenario's limits on the linear model.")
+        self._proposed = best
+        return self._proposal(formulation, best, bound, found.status)
+
+    def _proposal(
+        self, formulation: Formulation, x: Floats, bound: float, status: Status
+    ) -> Proposal:
+        problem, schedule = self.problem, self.problem.schedule
+        costs = problem.costs(formulation.terms @ x, x[formulation.switching.closed] > 0.5)
+        objective = sum(costs.values())
+        most = schedule.operations(schedule.forced) + schedule.steps * schedule.most_operations
+        bound -= most * (problem.prices.deterrent - problem.prices.operation)
+        return Proposal(
+            Plan(scenario=problem.case.scenario.name, steps=problem.plan_steps(formulation, x)),
+            objective,
+            converged=status is Status.OPTIMAL,
+            bound=min(bound, objective) if np.isfinite(bound) else None,
+            details={"status": status.value, "costs": costs},
+            minimises=True,
+        )
+
+    def _searched(self, formulation: Formulation, seconds: float) -> Outcome:
+        """Taps and capacitors are relaxed while the switching is sought; the bound holds still."""
+        program, places = folded(self.problem, formulation)
+        guess = program.variables.start.copy()
+        if self._last is not None:
+            guess[places] = self._last
+        found = milp.solve(
+            program,
+            # HiGHS's gap is of the cost without the constant, which is many times larger.
+            gap=self.settings.gap / 200,
+            seconds=seconds,
+            integer=program.variables.role == Role.TOPOLOGY,
+            guess=guess,
+            options=_HIGHS_OPTIONS,
+        )
+        return found if found.x is None else replace(found, x=found.x[places])
+
+    def _dispatched(self, formulation: Formulation, x: Floats) -> Floats | None:
+        """The best plan with this switching, and with every segment that it needs."""
+        variables = formulation.program.variables
+        is_switching = variables.role == Role.TOPOLOGY
+        is_switching[formulation.moved] = True
+        variables = replace(
+            variables,
+            lower=np.where(is_switching, x, variables.lower),
+            upper=np.where(is_switching, x, variables.upper),
+            start=variables.start if self._replayed is None else self._replayed,
+        )
+        needs_solving = bool((variables.role == Role.SETTING).any())
+        while self._take_in_segments(formulation, x) or needs_solving:
+            self.context.progress("HiGHS: dispatch")
+            formulation = self.problem.formulate(self.corrections, self._segments)
+            whole = replace(formulation.program, variables=variables)
+            program, places = folded(self.problem, replace(formulation, program=whole))
+            guess = np.zeros(len(program.variables))
+            guess[places] = x
+            found = self._step_by_step(program, guess)
+            if found is None:
+                return None
+            x, needs_solving = found[places], False
+        return x
+
+    def _step_by_step(self, program: Program, guess: Floats) -> Floats | None:
+        """With the switching fixed the steps are apart, and equal ones are solved once."""
+        x = guess.copy()
+        solved: dict[bytes, Floats | None] = {}
+        for step in range(self.problem.case.steps):
+            here = program.variables.step == step
+            own, rows = program.variables.take(np.flatnonzero(here)), program.rows
+            stay = abs(rows.matrix) @ ~here == 0
+            stay &= abs(rows.matrix) @ here > 0
+            parts = (
+                rows.matrix[:, here],
+                rows.lower,
+                rows.upper,
+                rows.bus,
+                rows.defines,
+                rows.lazy,
+            )
+            rows = Rows(*(each[stay] for each in parts))
+            figures = (rows.matrix.data, rows.lower, rows.upper, own.lower, own.cost, own.start)
+            key = np.concatenate(figures).tobytes()
+            if key not in solved:
+                size = np.where(own.upper - own.lower > 1, 1, own.size) * (own.role == Role.SETTING)
+                solved[key] = milp.solve(
+                    Program(own, rows),
+                    gap=self.settings.gap / 20,
+                    seconds=min(self.settings.seconds, self.context.seconds_left),
+                    near=(own.start, _LOYALTY * self.problem.prices.scale * size),
+                    guess=guess[here],
+                ).x
+            if solved[key] is None:
+                return None
+            x[here] = solved[key]
+        return x
+
+    def _take_in_segments(self, formulation: Formulation, x: Floats) -> bool:
+        losses = self.problem.losses
+        flows = losses.flows(x[formulation.flow.p], x[formulation.flow.q])
+        missing = (losses.squares(flows) - x[formulation.squares]) * abs(losses.draw).sum(axis=0)
+        new = losses.segments_at(flows) & ~self._segments
+        self._segments |= new
+        return bool(new.any() and missing.clip(min=0).sum() > _LEFT_OUT_PU)
