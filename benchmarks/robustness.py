@@ -11,8 +11,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import cosim
-from controllers import milp
 from controllers.base import Context
+from controllers.dive import relaxed_bound
 from controllers.nc_admm import NcAdmm
 from cosim.arguments import resolve_scenario
 from cosim.loop import plan_and_correct
@@ -53,8 +53,8 @@ def bound_on_the_corrected_model(name: str) -> tuple[float, float]:
         controller = NcAdmm(study.case, context)
         outcome = plan_and_correct(controller, study.replay, context, repair=True)
     program = controller.problem.formulate().program
-    relaxed = milp.solve(program, gap=0, seconds=1e6, integer=program.variables.integer & False)
-    return outcome.rounds[-1].proposal.objective, controller.problem.objective(relaxed.bound)
+    bound = relaxed_bound(program, controller.bus_cluster)
+    return outcome.rounds[-1].proposal.objective, controller.problem.objective(bound)
 
 
 def main(central_seconds: float) -> None:

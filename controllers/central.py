@@ -25,7 +25,7 @@ from feeders.state import AcState
 _MOST_AT_ONCE = 1000
 # A correction only holds near the plan that it measured, so a load changes only for a real gain.
 _LOYALTY = 0.005
-_TIDINESS = 0.01  # of a device's power, as the price of moving it in a dive
+_TIDINESS = 0.05  # of a device's power, as the price of moving it in a dive
 
 
 class CentralSettings(Schema):
@@ -64,6 +64,8 @@ class CentralPickup:
         else:
             self.context.progress("HiGHS: dive")
             weights = loyalty + _TIDINESS * _device_weights(variables)
+            # Half-live zones make the corrected relaxation hard to round, so switching stays.
+            weights += (variables.role == Role.TOPOLOGY) * (self._last is not None)
             seconds = min(self.settings.seconds, self.context.seconds_left)
             bounding = best = dive(
                 program, cluster_buses(self.problem.grid), (anchor, weights), seconds

@@ -18,10 +18,12 @@ from feeders.arrays import Floats, Ints
 _WHOLE_WITHIN = 1e-5
 _BROKEN = 1e-6
 _MOST_ROWS_AT_ONCE = 300
+_HOT_SHARE = 0.05  # of the time limit, before a solve starts again with presolve
+_FAR_PU = 100.0  # bounds a free variable, without which infeasibility is slow to prove
 _FILLINGS = 8  # how often the room that a dropped load leaves is offered to the others
 _TOLERABLE_LOSS = 1e-4  # of the cost; beyond it the other way of rounding is tried too
 _Status = highspy.HighsModelStatus
-_ANSWERS = (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit)
+_ANSWERS = (_Status.kOptimal, _Status.kInfeasible, _Status.kObjectiveBound)
 
 
 class _StoppedError(Exception):
@@ -50,6 +52,11 @@ def dive(
     return Outcome(Status.OPTIMAL, np.where(program.variables.integer, np.round(x), x), bound)
 
 
+def relaxed_bound(program: Program, bus_cluster: Ints) -> float:
+    """The dive's bound alone."""
+    return _Relaxation(program, condense(program, bus_cluster), np.inf).solve()
+
+
 class _Relaxation:
     """Its methods take the whole programme's variables; HiGHS holds only those that are kept."""
 
@@ -59,8 +66,11 @@ class _Relaxation:
         self.x = program.variables.start
         self._highs = cast(Any, highspy.Highs())  # its stubs take no general float array
         self._highs.silent()
-        self._highs.addVars(len(variables), variables.lower, variables.upper)
+        box = np.clip([variables.lower, variables.upper], -_FAR_PU, _FAR_PU)
+        self._highs.addVars(len(variables), *box)
         self._set_costs(np.arange(len(variables)), variables.cost)
+        # Past the cost of serving nothing, a rounding has failed.
+        self._highs.setOptionValue("objective_bound", 1 + np.maximum(variables.cost, 0).sum())
         self._working = small.is_used_up.copy()
         self._take_in(np.flatnonzero(~program.rows.lazy & ~small.is_used_up))
 
@@ -68,8 +78,8 @@ class _Relaxation:
         """The least cost, or infinity. Lazy rows join as they are broken."""
         deadline = time.monotonic() + self._seconds
         while True:
-            status = self._run(deadline)
-            if status not in _ANSWERS:  # a long chain of hot starts can lose accuracy
+            status = self._run(min(deadline, time.monotonic() + _HOT_SHARE * self._seconds))
+            if status not in _ANSWERS:  # a hot start can lose accuracy and stall
                 self._highs.clearSolver()
                 status = self._run(deadline)
             if status == _Status.kTimeLimit:
