@@ -126,13 +126,9 @@ def iterations(folder: Path) -> None:
 
 
 def sweep(folder: Path) -> None:
-    from cosim import inspect
-
-    lines = [zone.line for zone in inspect("ieee8500").zones if zone.line and zone.loads < 30]
-    faults = [f"--fault={line}" for line in lines[-8:]]
-    one, two = (
-        measured("-m", "cosim", "sweep", "ieee8500", *faults, "--jobs", n)[1] for n in (1, 2)
-    )
+    faults = [f"--fault=Line.L{number}" for number in range(36, 116, 2)]
+    command = ("-m", "cosim", "sweep", "ieee123-blackout", *faults, "--jobs")
+    one, two = (measured(*command, jobs)[1] for jobs in (1, 2))
     print(
         f"{len(faults)} faults: {one:.0f} s on one core, {two:.0f} s on two: {one / two:.2f} times"
     )

@@ -20,6 +20,7 @@ _BROKEN = 1e-6
 _MOST_ROWS_AT_ONCE = 300
 _HOT_SHARE = 0.05  # of the time limit, before a solve starts again with presolve
 _FAR_PU = 100.0  # bounds a free variable, without which infeasibility is slow to prove
+_BOUND_SHARE, _BOUND_GAP = 0.25, 2e-3  # of the time limit; and relative
 _FILLINGS = 8  # how often the room that a dropped load leaves is offered to the others
 _TOLERABLE_LOSS = 1e-4  # of the cost; beyond it the other way of rounding is tried too
 _Status = highspy.HighsModelStatus
@@ -34,14 +35,14 @@ class _StoppedError(Exception):
 def dive(
     program: Program, bus_cluster: Ints, near: tuple[Floats, Floats], seconds: float
 ) -> Outcome:
-    """The bound is the relaxation's. Among equal plans it keeps weights · |x − point| small.
+    """Among equal plans it keeps weights · |x − point| small.
 
-    `seconds` is the time limit of each linear programme.
+    `seconds` is the time limit of each solve.
     """
     relaxation = _Relaxation(program, condense(program, bus_cluster), seconds)
     try:
         relaxation.require()
-        bound = program.cost_of(relaxation.x)
+        bound = relaxation.bound()
         relaxation.prefer(*near)
         for role in (Role.TOPOLOGY, Role.SETTING):
             relaxation.round_one_by_one(np.flatnonzero(program.variables.role == role))
@@ -54,7 +55,9 @@ def dive(
 
 def relaxed_bound(program: Program, bus_cluster: Ints) -> float:
     """The dive's bound alone."""
-    return _Relaxation(program, condense(program, bus_cluster), np.inf).solve()
+    relaxation = _Relaxation(program, condense(program, bus_cluster), np.inf)
+    relaxation.require()
+    return relaxation.bound()
 
 
 class _Relaxation:
@@ -106,6 +109,19 @@ class _Relaxation:
     def require(self) -> None:
         if self.solve() == np.inf:
             raise _StoppedError(Status.INFEASIBLE)
+
+    def bound(self) -> float:
+        """With the switching whole, since half-live zones would dodge half their losses."""
+        whole, roles = cast(Any, highspy.Highs()), self._program.variables.role[self._small.kept]
+        whole.silent()
+        whole.passModel(self._highs.getLp())
+        places = np.flatnonzero(roles == Role.TOPOLOGY).astype(np.int32)
+        whole.changeColsIntegrality(len(places), places, np.ones(len(places), dtype=np.uint8))
+        whole.setOptionValue("time_limit", _BOUND_SHARE * self._seconds)
+        whole.setOptionValue("mip_rel_gap", _BOUND_GAP)
+        whole.run()
+        proven, relaxed = whole.getInfo().mip_dual_bound, self._program.cost_of(self.x)
+        return float(max(proven + self._program.constant, relaxed) if proven < np.inf else relaxed)
 
     def prefer(self, point: Floats, weights: Floats) -> None:
         kept = self._small.kept

@@ -93,7 +93,7 @@ def test_workers_give_the_same_plan(small, client):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ieee123-fault"])
+@pytest.mark.parametrize("name", ["ieee123-fault", "node44-zone1-a", "node44-zone8", "t6d2"])
 def test_each_distributed_controller_gives_the_same_plan_on_workers(built_in, name):
     assert cosim.run(name, workers=2).plan == built_in(name).plan
 
