@@ -56,6 +56,7 @@ def test_the_first_plan_fails_and_the_output_says_what_changed(built_in):
     assert "The first plan failed in AC" in str(mended)
 
 
+@pytest.mark.slow
 def test_the_projection_baseline_says_that_it_did_not_converge():
     result = cosim.run("ieee123-fault", controller="projection-admm", repair=False)
     assert result.converged is False

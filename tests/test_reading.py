@@ -10,6 +10,14 @@ from feeders import files, script
 from feeders.engine import open_engine
 
 
+@pytest.fixture(params=["dss-extensions", pytest.param("epri", marks=pytest.mark.slow)])
+def engine_name(request):
+    """Each start of EPRI's engine takes a second."""
+    if request.param == "epri":
+        pytest.importorskip("py_dss_interface")
+    return request.param
+
+
 def restore(master, **options):
     result = cosim.run(master, faults=["LA1"], **options)
     assert result.holds and result.converged

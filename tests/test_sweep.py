@@ -38,6 +38,7 @@ def test_the_command_gives_a_table_and_a_map(tmp_path):
     assert cosim.load(tmp_path / "out" / "cases" / "Line.la1").holds
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes(tmp_path):
     master, out, seen = two_legs(tmp_path), tmp_path / "out", []
 
@@ -66,9 +67,8 @@ def test_one_failed_case_does_not_stop_the_rest(tmp_path):
     assert "takes 2 operations" in frame["message"][0]
 
 
-@pytest.mark.parametrize(
-    "where", [{"jobs": 2}, pytest.param({"workers": 2}, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("where", [{"jobs": 2}, {"workers": 2}])
 def test_a_killed_worker_loses_no_case(tmp_path, where):
     killed = []
 
