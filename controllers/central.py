@@ -25,6 +25,9 @@ from feeders.state import AcState
 _MOST_AT_ONCE = 1000
 # A correction only holds near the plan that it measured, so a load changes only for a real gain.
 _LOYALTY = 0.005
+# On a corrected model, HiGHS's presolve can report a false bound, or a false "infeasible".
+_SAFE = {"presolve": "off"}
+_SLACK = 1e-3  # of a dispatchable load
 _TIDINESS = 0.05  # of a device's power, as the price of moving it in a dive
 
 
@@ -95,18 +98,29 @@ class CentralPickup:
         seconds = min(self.settings.seconds, self.context.seconds_left)
         gap = self.settings.gap
         return milp.solve(
-            program, gap=gap, seconds=seconds, integer=integer, near=near, guess=guess
+            program,
+            gap=gap,
+            seconds=seconds,
+            integer=integer,
+            near=near,
+            guess=guess,
+            options=_SAFE,
         )
 
     def _tidied(self, program: Program, x: Floats, anchor: Floats) -> Floats:
         """Among the plans that serve the same loads, one that moves the devices least."""
         variables = program.variables
-        is_decided = (variables.cost != 0) | (variables.role == Role.TOPOLOGY)
-        rest = _fixed(program, is_decided, x)
-        rest = replace(rest, variables=replace(rest.variables, cost=0 * variables.cost))
+        rest = _fixed(program, variables.integer & (variables.role != Role.SETTING), x)
+        # Not exactly, since a share that fills the supply breaks it in the last digit.
+        is_dispatched = (variables.cost != 0) & ~variables.integer
+        least = np.where(is_dispatched, np.maximum(x - _SLACK, 0), rest.variables.lower)
+        cost = variables.cost * is_dispatched * _SLACK
+        rest = replace(rest, variables=replace(rest.variables, lower=least, cost=cost))
         weights = _device_weights(variables)
-        seconds = min(self.settings.seconds / 4, self.context.seconds_left)
-        tidy = milp.solve(rest, gap=0.05, seconds=seconds, near=(anchor, weights), guess=x).x
+        seconds = min(self.settings.seconds / 20, self.context.seconds_left)
+        tidy = milp.solve(
+            rest, gap=0.05, seconds=seconds, near=(anchor, weights), guess=x, options=_SAFE
+        ).x
         return x if tidy is None else tidy
 
 

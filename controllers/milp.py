@@ -39,7 +39,7 @@ def solve(
     integer: Bools | None = None,
     near: tuple[Floats, Floats] | None = None,
     guess: Floats | None = None,
-    options: Mapping[str, float] | None = None,
+    options: Mapping[str, float | str] | None = None,
 ) -> Outcome:
     """Minimise the cost, plus weights · |x − point| where `near` is (point, weights).
 
@@ -68,7 +68,7 @@ def _solve(
     near: tuple[Floats, Floats] | None,
     gap: float,
     seconds: float,
-    options: Mapping[str, float],
+    options: Mapping[str, float | str],
 ) -> Outcome:
     variables, rows = program.variables, program.rows
     if seconds <= 0:

@@ -73,6 +73,12 @@ class DrivingAgent(HalpernAgent):
         self.rounding.release(roles)
         self._apply()
 
+    def lock_intact_settings(self) -> None:
+        """A capacitor that is off stays off, for its zone may be dead."""
+        is_off = (self.variables.upper == 1) & (self.x < 0.5)
+        self.rounding.lock(Role.SETTING, np.where(is_off, 0, self.variables.start))
+        self._apply()
+
     def cushion(self, times: float) -> None:
         self.subproblem.cushion(times)
 
@@ -93,6 +99,7 @@ class NcAdmm(ConsensusController):
         super().__init__(case, context, settings_for("nc-admm", ConsensusSettings, case))
         self._first_open = Role.TOPOLOGY
         self._budget_ends = self._drafts = 0
+        self._from_intact = False
         # Lost messages slow every phase alike, so every phase gets longer alike.
         self._patience = (1 - context.channel.settings.message_loss) ** -2
 
@@ -105,8 +112,14 @@ class NcAdmm(ConsensusController):
         )
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
-        super().correct(settings, states)
-        misfit = self.problem.misfit_pu(settings, states)
+        problem = self.problem
+        misfit = problem.misfit_pu(settings, states)
+        is_wild = not problem.corrections.rounds and misfit.from_model > _FAR_PU
+        self._from_intact = is_wild and problem.intact_is_nearer(states)
+        if self._from_intact:
+            problem.correct_from_intact(states)
+            return
+        problem.correct(settings, states)
         self._drafts = self._drafts + 1 if misfit.from_model > _FAR_PU else 0
         if self._first_open is not Role.TOPOLOGY:
             # So near, moving a tap or a capacitor again would bring more error than gain.
@@ -126,6 +139,8 @@ class NcAdmm(ConsensusController):
 
     def agree(self) -> bool:
         self._budget_ends = self.effort.iterations + self.settings.max_iterations
+        if self._from_intact:
+            self._begin_at_intact_settings()
         for attempt in self._attempts():
             try:
                 if self._relax_drive_polish(attempt):
@@ -141,6 +156,15 @@ class NcAdmm(ConsensusController):
                 break
         self._first_open = Role.TOPOLOGY
         return False
+
+    def _begin_at_intact_settings(self) -> None:
+        """Only a warm start: the next attempt frees them again."""
+        self.driver.tell("release", _STAGES[1:])
+        self.driver.tell("lock_intact_settings")
+        try:
+            self._settle("relax", _ROUGHLY, reviews=1)
+        except (DeadlockError, LocallyInfeasibleError):
+            self.driver.tell("undo_phase")
 
     def _attempts(self) -> list[_Attempt]:
         """A corrected model keeps what was agreed. A failure reopens more, and takes more care."""

@@ -22,8 +22,10 @@ from controllers.radiality import Switching, Wiring, add_switching
 from feeders.arrays import Floats, Ints
 from feeders.case import Case
 from feeders.errors import InputError
-from feeders.plan import Plan, Setting
+from feeders.plan import Plan, Setting, normal_setting
 from feeders.state import AcState
+
+_MOSTLY = 0.75
 
 
 class Misfit(NamedTuple):
@@ -51,6 +53,25 @@ class PickupProblem:
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         self.corrections = corrected(self.case, self.grid, self.corrections, settings, states)
+
+    def intact_is_nearer(self, states: Sequence[AcState]) -> bool:
+        """Whether the fault changes so little that the intact feeder is a better guide to the
+        next plan than this one is, which a far-off model made."""
+        network = self.case.network
+        intact_kw = self.case.circuit.intact.drawn_kva(network.loads).real.sum()
+        return self.case.scenario.supply.kw is None and all(
+            state.drawn_kva(network.loads).real.sum() > _MOSTLY * intact_kw
+            and not any(state.closed[s.name] and not s.normally_closed for s in network.switches)
+            for state in states
+        )
+
+    def correct_from_intact(self, states: Sequence[AcState]) -> None:
+        network, intact = self.case.network, self.case.circuit.intact
+        given = zip(network.generators, -intact.drawn_kva(network.generators), strict=True)
+        setting = replace(normal_setting(network), outputs_kva={g.name: kva for g, kva in given})
+        self.correct([setting] * len(states), [intact] * len(states))
+        for step, state in enumerate(states):  # a slope would keep its zone from going dead
+            self.corrections.kvar_slopes[step] *= state.live[self.grid.nodes]
 
     def misfit_pu(self, settings: Sequence[Setting], states: Sequence[AcState]) -> Misfit:
         low, high = planning_band_pu(self.case, self.grid)

@@ -152,9 +152,10 @@ class Adapter:
         """The objective of the built-in controllers, so that the two can be compared."""
         case, total = self._pickup.case, 0.0
         buses = [load.buses[0] for load in case.network.loads]
-        for step, setting in enumerate(spell_out(plan, case.network)):
+        worth = case.priority * np.abs([load.kw for load in case.network.loads])
+        for setting in spell_out(plan, case.network):
             served = setting.load_shares(case.network) * fed_buses(case, setting)[buses]
-            total += float(served @ [each.priority * abs(each.kw[step]) for each in problem.loads])
+            total += float(served @ worth)
             moved = sum(setting.closed[s.name] != s.normally_closed for s in problem.switches)
             total -= moved * case.scenario.switch_cost_kw
         return float(total)

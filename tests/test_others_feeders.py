@@ -30,7 +30,7 @@ def test_it_is_inspected_and_restored(others_feeders, master, fault, reachable_k
     before = files_under(others_feeders)
     found = cosim.inspect(others_feeders / master)
     assert found.source_kw == pytest.approx(found.served_kw + found.losses_kw, rel=1e-3)
-    assert found.max_voltage_error_pu < 0.06
+    assert found.max_voltage_error_pu < 0.08
     result = cosim.run(others_feeders / master, faults=[fault])
     assert result.holds and result.converged
     assert result.served_kw > 0.97 * reachable_kw

@@ -122,6 +122,12 @@ def test_an_own_controller_gets_the_corrections_and_the_report(tmp_path, control
     assert result.controller in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
+def test_an_own_controllers_objective_counts_rated_power_as_the_built_in_ones_do(tmp_path):
+    master = two_legs(tmp_path, more="BatchEdit Load..* model=2")
+    own = cosim.run(master, faults=["la1"], supply_kw=[1270], controller=Greedy)
+    assert own.objective == pytest.approx(1100 - 3) != own.served_kw - 3
+
+
 @pytest.mark.parametrize(
     ("answer", "words"), [(None, "return a plan"), ({"steps": [{}, {}]}, "has 1 steps")]
 )
