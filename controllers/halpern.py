@@ -108,7 +108,7 @@ class Restarts:
         self._last = residual
         if not (has_gained or has_stalled or is_lopsided or is_old):
             return None
-        if self._rho >= self._bounds[1] and primal > 100 * dual:
+        if self._rho >= self._bounds[1] and primal > 5 * dual:
             raise DeadlockError
         self._age, self._last = 0, np.inf
         change = np.clip((primal / max(dual, 1e-12)) ** 0.3, 0.5, 2)

@@ -100,6 +100,7 @@ class NcAdmm(ConsensusController):
         self._first_open = Role.TOPOLOGY
         self._budget_ends = self._drafts = 0
         self._from_intact = False
+        self._least_worth = -np.inf
         # Lost messages slow every phase alike, so every phase gets longer alike.
         self._patience = (1 - context.channel.settings.message_loss) ** -2
 
@@ -169,16 +170,16 @@ class NcAdmm(ConsensusController):
     def _attempts(self) -> list[_Attempt]:
         """A corrected model keeps what was agreed. A failure reopens more, and takes more care."""
         reopened = _STAGES[_STAGES.index(self._first_open) :]
-        return [
+        fresh = [
             _Attempt(reopened, _ROUGHLY, cushions=1, most_loss=_TOLERABLE_LOSS),
             _Attempt(reopened[-2:], _CAREFULLY, cushions=1, most_loss=_TOLERABLE_LOSS),
             *[_Attempt(_STAGES[1:], _CAREFULLY, cushions=0, most_loss=_TOLERABLE_LOSS)] * 2,
             _Attempt(_STAGES[1:], _CAREFULLY, cushions=1),
-            # Dropping a load can lift a voltage out of its band, which only the settings can mend.
-            _Attempt((Role.SETTING,), _CAREFULLY, cushions=0),
             _Attempt(_STAGES, _FULLY, cushions=0),
-            _Attempt((Role.SETTING,), _FULLY, cushions=0),
         ]
+        # Dropping a load can lift a voltage out of its band, which only the settings can mend.
+        mending = _Attempt((Role.SETTING,), _CAREFULLY, cushions=0)
+        return [fresh[0], *(each for attempt in fresh[1:] for each in (attempt, mending))]
 
     def _relax_drive_polish(self, attempt: _Attempt) -> bool:
         self.driver.tell("release", attempt.reopened)
@@ -186,7 +187,9 @@ class NcAdmm(ConsensusController):
         self._settle("relax", attempt.looseness, reviews=5)
         if not self._drive(Role.TOPOLOGY, attempt.looseness, least_worth=-np.inf):
             return False
-        least_worth = (1 - attempt.most_loss) * self._worth() - self.tolerance
+        if Role.PICKUP in attempt.reopened:
+            self._least_worth = (1 - attempt.most_loss) * self._worth() - self.tolerance
+        least_worth = self._least_worth
         if not all(self._drive(role, attempt.looseness, least_worth) for role in _STAGES[1:]):
             return False
         if self._is_drafting:

@@ -11,7 +11,7 @@ from validation.replay import Replay
 
 MOST_ROUNDS = 12
 _MOST_UNCONVERGED = 3
-_CLEAR_LEAD = 0.005
+_CLEAR_LEAD, _LITTLE_GAIN = 0.005, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ def _ending(rounds: list[Round], context: Context, repair: bool) -> str:
         return "first plan"
     if last.replay.holds and last.replay.matches_prediction and last.proposal.converged:
         return "settled"
-    if last.replay.holds and last.proposal.converged and _has_levelled(rounds):
+    if len(rounds) >= MOST_ROUNDS / 2 and _has_little_to_gain(rounds):
         return "no gain"
     if context.seconds_left <= 0:
         return "time limit"
@@ -75,10 +75,11 @@ def _ending(rounds: list[Round], context: Context, repair: bool) -> str:
     return "round limit" if len(rounds) >= MOST_ROUNDS else ""
 
 
-def _has_levelled(rounds: list[Round]) -> bool:
-    """Equal plans can keep the model from settling, long after the objective has."""
-    merits = [each.proposal.merit for each in rounds[-3:]]
-    return len(rounds) >= MOST_ROUNDS / 2 and max(merits) - min(merits) <= 1e-4 * abs(merits[-1])
+def _has_little_to_gain(rounds: list[Round]) -> bool:
+    """Near-equal plans can keep the model from settling, long after one of them has held."""
+    held = [e.proposal.merit for e in rounds if e.replay.holds and e.proposal.converged]
+    promised = max(each.proposal.merit for each in rounds[-3:])
+    return bool(held) and promised - max(held) <= _LITTLE_GAIN * abs(promised)
 
 
 def _is_clearly_better(earlier: Round, settled: Round) -> bool:

@@ -9,7 +9,7 @@ from cosim.result import Result
 _ENDINGS = {
     "first plan": "This is the controller's first plan, with no correction.",
     "round limit": "The corrections had not settled at their round limit.",
-    "no gain": "The corrections ended when they no longer changed the objective.",
+    "no gain": "The corrections ended when they had little left to gain.",
     "time limit": "The time limit ended the run early.",
     "interrupted": "The run was interrupted.",
     "no further plan": "The corrected model had no plan.",
