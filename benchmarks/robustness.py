@@ -3,7 +3,6 @@
 IEEE 123 with a fault in each zone, and with 20 seeded draws of supply and priorities.
 """
 
-import sys
 import tomllib
 from typing import Any
 
@@ -12,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 import cosim
 from controllers.base import Context
-from controllers.dive import relaxed_bound
+from controllers.central import CentralPickup
 from controllers.nc_admm import NcAdmm
-from cosim.arguments import resolve_scenario
+from cosim.arguments import ScenarioSource, resolve_scenario
 from cosim.loop import plan_and_correct
 from cosim.studies import FeederStudy
 from feeders import catalogue
@@ -46,42 +45,31 @@ def drawn_scenario(seed: int) -> dict[str, Any]:
     return scenario
 
 
-def bound_on_the_corrected_model(name: str) -> tuple[float, float]:
-    """NC-ADMM's objective, and the bound of the relaxation on the very model that it ended with."""
+def bound_on_the_corrected_model(scenario: ScenarioSource) -> tuple[float, float]:
+    """NC-ADMM's objective, and `central`'s bound on the very model that NC-ADMM ended with."""
     with open_engine() as engine, threadpool_limits(limits=1):
-        study, context = FeederStudy(resolve_scenario(name), engine), Context()
-        controller = NcAdmm(study.case, context)
-        outcome = plan_and_correct(controller, study.replay, context, repair=True)
-    program = controller.problem.formulate().program
-    bound = relaxed_bound(program, controller.bus_cluster)
-    return outcome.rounds[-1].proposal.objective, controller.problem.objective(bound)
+        study = FeederStudy(resolve_scenario(scenario), engine)
+        distributed, central = NcAdmm(study.case, Context()), CentralPickup(study.case, Context())
+        last = plan_and_correct(distributed, study.replay, Context(), repair=True).rounds[-1]
+        assert last.replay.holds and last.proposal.converged
+        central.problem = distributed.problem
+        bound = central.propose().bound
+    assert bound is not None
+    return last.proposal.objective, bound
 
 
-def main(central_seconds: float) -> None:
+def main() -> None:
     for title, scenarios in (
-        ("built in", [_built_in(n) | {"name": n} for n in ("ieee123-blackout", "ieee123-fault")]),
-        ("zones", zone_scenarios()),
-        ("draws", [drawn_scenario(seed) for seed in range(20)]),
+        ("IEEE 123, built in", ["ieee123-blackout", "ieee123-fault"]),
+        ("IEEE 123, zones", zone_scenarios()),
+        ("IEEE 123, draws", [drawn_scenario(seed) for seed in range(20)]),
+        ("IEEE 8500", ["ieee8500-fault"]),
     ):
-        gaps = []
-        for scenario in scenarios:
-            ours = cosim.run(scenario)
-            central = cosim.run(
-                scenario, controller="central", settings={"seconds": central_seconds}
-            )
-            assert ours.objective and central.objective and central.bound
-            gaps.append(
-                [100 * (1 - ours.objective / e) for e in (central.objective, central.bound)]
-            )
-            print(
-                f"{ours.scenario:8} nc-admm {ours.verdict} {ours.iterations:6} iterations, "
-                f"central {central.verdict}; gaps to it and its bound {np.round(gaps[-1], 2)}%",
-                flush=True,
-            )
-        print(f"{title}: median {np.median(gaps, 0).round(2)}, worst {np.max(gaps, 0).round(2)}")
-    objective, bound = bound_on_the_corrected_model("ieee8500-fault")
-    print(f"ieee8500-fault: objective {objective:.0f}, bound {bound:.0f}")
+        figures = np.array([bound_on_the_corrected_model(each) for each in scenarios])
+        gaps_pct = 100 * (1 - figures[:, 0] / figures[:, 1])
+        median, worst = np.median(gaps_pct), gaps_pct.max()
+        print(f"{title}: all hold; median gap {median:.2f}%, worst {worst:.2f}%", flush=True)
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 5.0)
+    main()

@@ -53,13 +53,6 @@ def dive(
     return Outcome(Status.OPTIMAL, np.where(program.variables.integer, np.round(x), x), bound)
 
 
-def relaxed_bound(program: Program, bus_cluster: Ints) -> float:
-    """The dive's bound alone."""
-    relaxation = _Relaxation(program, condense(program, bus_cluster), np.inf)
-    relaxation.require()
-    return relaxation.bound()
-
-
 class _Relaxation:
     """Its methods take the whole programme's variables; HiGHS holds only those that are kept."""
 
