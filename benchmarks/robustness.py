@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import cosim
 from controllers.base import Context
-from controllers.central import CentralPickup
+from controllers.central import CentralPickup, CentralSettings
 from controllers.nc_admm import NcAdmm
 from cosim.arguments import ScenarioSource, resolve_scenario
 from cosim.loop import plan_and_correct
@@ -45,7 +45,7 @@ def drawn_scenario(seed: int) -> dict[str, Any]:
     return scenario
 
 
-def bound_on_the_corrected_model(scenario: ScenarioSource) -> tuple[float, float]:
+def bound_on_the_corrected_model(scenario: ScenarioSource, seconds: float) -> tuple[float, float]:
     """NC-ADMM's objective, and `central`'s bound on the very model that NC-ADMM ended with."""
     with open_engine() as engine, threadpool_limits(limits=1):
         study = FeederStudy(resolve_scenario(scenario), engine)
@@ -53,19 +53,20 @@ def bound_on_the_corrected_model(scenario: ScenarioSource) -> tuple[float, float
         last = plan_and_correct(distributed, study.replay, Context(), repair=True).rounds[-1]
         assert last.replay.holds and last.proposal.converged
         central.problem = distributed.problem
+        central.settings = CentralSettings(seconds=seconds)  # cut short, a bound is only looser
         bound = central.propose().bound
     assert bound is not None
     return last.proposal.objective, bound
 
 
 def main() -> None:
-    for title, scenarios in (
-        ("IEEE 123, built in", ["ieee123-blackout", "ieee123-fault"]),
-        ("IEEE 123, zones", zone_scenarios()),
-        ("IEEE 123, draws", [drawn_scenario(seed) for seed in range(20)]),
-        ("IEEE 8500", ["ieee8500-fault"]),
+    for title, seconds, scenarios in (
+        ("IEEE 123, built in", 10, ["ieee123-blackout", "ieee123-fault"]),
+        ("IEEE 123, zones", 10, zone_scenarios()),
+        ("IEEE 123, draws", 10, [drawn_scenario(seed) for seed in range(20)]),
+        ("IEEE 8500", 300, ["ieee8500-fault"]),
     ):
-        figures = np.array([bound_on_the_corrected_model(each) for each in scenarios])
+        figures = np.array([bound_on_the_corrected_model(each, seconds) for each in scenarios])
         gaps_pct = 100 * (1 - figures[:, 0] / figures[:, 1])
         median, worst = np.median(gaps_pct), gaps_pct.max()
         print(f"{title}: all hold; median gap {median:.2f}%, worst {worst:.2f}%", flush=True)

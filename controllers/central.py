@@ -54,9 +54,11 @@ class CentralPickup:
         anchor = variables.start if self._last is None else self._last
         loyalty = _LOYALTY * np.abs(variables.cost) * (self._last is not None)
 
-        is_large = variables.integer.sum() > _MOST_AT_ONCE
-        if not is_large:
+        bounding = Outcome(Status.TIME_LIMIT)
+        if variables.integer.sum() <= _MOST_AT_ONCE:
             bounding = self._solve("bound", program, variables.integer, self._last)
+        dives = bounding.x is None and bounding.status is Status.TIME_LIMIT
+        if not dives:
             best = bounding
             if loyalty.any() and bounding.x is not None:
                 best = self._solve(
@@ -83,7 +85,7 @@ class CentralPickup:
             self.problem.objective(program.cost_of(x)),
             converged=status is Status.OPTIMAL,
             bound=bound if np.isfinite(bound) else None,
-            details={"status": "dive" if is_large else status.value},
+            details={"status": "dive" if dives else status.value},
         )
 
     def _solve(

@@ -85,6 +85,15 @@ def test_too_few_iterations_are_not_called_converged():
     assert "Did NOT converge" in str(result)
 
 
+def test_a_dive_comes_near_the_optimum_and_bounds_it(tmp_path, monkeypatch):
+    options = {"faults": ["la1"], "supply_kw": [800, 2000], "controller": "central"}
+    exact = cosim.run(two_legs(tmp_path), repair=False, **options)
+    monkeypatch.setattr("controllers.central._MOST_AT_ONCE", 0)
+    dived = cosim.run(two_legs(tmp_path), repair=False, **options)
+    assert dived.details["status"] == "dive"
+    assert 0.9 * exact.objective <= dived.objective <= exact.objective + 1e-6 <= dived.bound + 1e-5
+
+
 @pytest.mark.parametrize("controller", ["nc-admm", "central"])
 class TestTheModel:
     def test_a_one_phase_tie_restores_no_three_phase_area(self, tmp_path, controller):

@@ -91,7 +91,7 @@ def test_ieee8500_is_restored(built_in):
 
 @pytest.mark.slow
 def test_ieee8500_is_near_the_bound_of_its_corrected_model():
-    objective, bound = bound_on_the_corrected_model("ieee8500-fault")
+    objective, bound = bound_on_the_corrected_model("ieee8500-fault", seconds=600)
     assert 0.99 * bound <= objective <= bound
 
 
