@@ -100,7 +100,7 @@ class Grid:
     def capacitor_pu(self) -> Complexes:
         """What each bank draws at base voltage."""
         kvar = np.array([each.kvar for each in self.network.capacitors])
-        return -1j * kvar * self.capacitors.rated_voltage_pu**2 / self.base_kva
+        return np.asarray(-1j * kvar * self.capacitors.rated_voltage_pu**2 / self.base_kva)
 
     @cached_property
     def switches(self) -> list[int]:

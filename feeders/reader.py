@@ -203,7 +203,7 @@ class _Reader:
             (admittance,) = self.engine.admittances([name])
             yield Source(
                 **self._placed(name),
-                voltage_kv=float(kv) * float(pu) / across * np.exp(1j * angles),
+                voltage_kv=np.asarray(float(kv) * float(pu) / across * np.exp(1j * angles)),
                 impedance_ohm=np.linalg.inv(admittance[:phases, :phases]),
             )
 

@@ -43,6 +43,6 @@ def folded(problem: SequenceProblem, formulation: Formulation) -> tuple[Program,
         return program, everything
     stay = np.setdiff1d(np.arange(len(rows.lower)), defining[defining != twins])
     variables = replace(program.variables.take(kept), cost=program.variables.cost @ spread)
-    lower, upper, bus, lazy = (each[stay] for each in (rows.lower, rows.upper, rows.bus, rows.lazy))
-    fewer = Rows(matrix[stay], lower, upper, bus, np.full(len(stay), -1), lazy)
+    lower, upper, none = rows.lower[stay], rows.upper[stay], np.full(len(stay), -1)
+    fewer = Rows(matrix[stay], lower, upper, rows.bus[stay], none, rows.lazy[stay])
     return Program(variables, fewer, program.constant), places

@@ -129,4 +129,4 @@ class StepState:
         np.fmin.at(lowest, self.feeder.node_buses, self.voltages_pu)
         np.fmax.at(highest, self.feeder.node_buses, self.voltages_pu)
         low, high = self.feeder.layout.band_pu
-        return np.where((highest > high) & (lowest >= low), highest, lowest)
+        return np.asarray(np.where((highest > high) & (lowest >= low), highest, lowest), float)

@@ -225,11 +225,12 @@ def _caption(axes: Axes, chart: Chart, renderer: Any) -> None:
             text.remove()
     for boxes in (each for each in chart.marks if isinstance(each, Boxes) and each.captioned):
         middles = np.add(boxes.bottom, boxes.top) / 2
-        for name, left, right, y in zip(boxes.names, boxes.left, boxes.right, middles, strict=True):
+        places = zip(boxes.names, boxes.left, boxes.right, middles, strict=True)
+        for name, start, stop, middle in places:
             label = axes.text(
-                (left + right) / 2, y, _literal(name), ha="center", va="center", **style
+                (start + stop) / 2, middle, _literal(name), ha="center", va="center", **style
             )
-            room = np.ptp(axes.transData.transform([(left, y), (right, y)])[:, 0])
+            room = np.ptp(axes.transData.transform([(start, middle), (stop, middle)])[:, 0])
             if label.get_window_extent(renderer).width > room:
                 label.set(text=_literal(name.partition(".")[2] or name), fontsize=7.5)
             if label.get_window_extent(renderer).width > room:

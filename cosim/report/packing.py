@@ -1,7 +1,6 @@
 """Charts as JSON for the browser, with every repeated part written once."""
 
 import json
-from collections.abc import Hashable
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -24,10 +23,10 @@ def pack(value: Any) -> Markup:
 class _Packer:
     def __init__(self) -> None:
         self.parts: dict[str, int] = {}
-        self._seen: dict[Hashable, str] = {}
+        self._seen: dict[object, str] = {}
 
     def text(self, value: Any) -> str:
-        key: Hashable
+        key: object
         if isinstance(value, np.ndarray):
             key = value.dtype, value.tobytes()
         elif isinstance(value, str | float | bool | Pen):
