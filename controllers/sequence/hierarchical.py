@@ -36,7 +36,7 @@ _TO_DELIVER = (1e-5, 1e-3)
 _FIRM_SHED_PU = 1e-4
 _RHO_UNIT = 50.0  # this ρ asks a typical load's price for an error as large as the flow itself
 _TIME_TO_FINISH = 0.5  # of what is left, kept for rounding and for the corrections
-_KEEP_WITHIN = 2e-5  # of a blackout's cost: a smaller gain is no reason for another sequence
+_KEEP_WITHIN = 5e-6  # of a blackout's cost: a smaller gain is no reason for another sequence
 
 
 class HierarchicalSettings(Schema):
