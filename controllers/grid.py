@@ -20,6 +20,7 @@ from scipy.sparse.linalg import spsolve
 
 from controllers.program import sparse
 from controllers.secondaries import Secondaries, inverse, planned_buses
+from controllers.transformers import Coupling
 from feeders.arrays import Bools, Complexes, Floats, Ints, Sparse
 from feeders.circuit import Circuit
 from feeders.errors import InputError
@@ -60,10 +61,6 @@ class Grid:
         for link, index in enumerate(self.link_branch.tolist()):
             if index >= 0:
                 self.links_of.setdefault(index, []).append(link)
-        for index in branch:
-            if not network.branches[index].is_switch:
-                cause = "a transformer bank that shares a node cannot feed a switched area"
-                raise InputError(cause, network.branches[index].name)
 
         equations = _Equations(self)
         nodes, links = len(self.nodes), len(self.link_end)
@@ -127,9 +124,13 @@ class Grid:
                 sizes[node], node = _TIE_SIZE_PU, self.link_start[node]
         return sizes
 
+    def bank_links(self, index: int) -> list[int]:
+        """The links of a branch, and of all others in its bank."""
+        return sorted(k for each in self.network.bank(index) for k in self.links_of.get(each, ()))
+
     def branch_bus(self, name: str) -> int:
         """The bus that a branch's variables belong to: the one that it normally feeds."""
-        links = self.links_of.get(self.network.branch_index[name], [0])
+        links = self.bank_links(self.network.branch_index[name]) or [0]
         return int(self.link_bus[links[0]])
 
     def voltages_kv(self, magnitudes_pu: Floats) -> Complexes:
@@ -175,27 +176,32 @@ class _Equations:
         self.metered: Entries = []
         self.rated: list[tuple[int, int]] = []
         self.rated_flow: Entries = []
+        self.floating: dict[int, Coupling] = {}  # by node: the ungrounded winding in its zone
         self.regulators = {each.name: i for i, each in enumerate(self.network.regulators)}
 
         impedances = [self._source(index) for index in range(len(self.network.sources))]
         for link, index in enumerate(grid.link_branch[: len(grid.nodes)].tolist()):
             if index < 0:
                 continue
-            if self.network.branches[index].kind is BranchKind.LINE:
+            if self._is_plain_line(index):
                 start = grid.link_start[link]
                 scale = grid.base_kv[start] / grid.base_kv[link]
                 self.no_load_pu[link] = self.no_load_pu[start] * scale
-            elif link == grid.links_of[index][0]:
-                impedances.append(self._transformer(index))
-        for index in grid.links_of:
-            if self.network.branches[index].kind is BranchKind.LINE:
-                impedances.append(self._line(index))
+                if start in self.floating and not self.network.branches[index].is_switch:
+                    self.floating[link] = self.floating[start]
+            elif link == grid.bank_links(index)[0]:
+                impedances.append(self._bank(self.network.bank(index)))
+        impedances += [self._line(index) for index in grid.links_of if self._is_plain_line(index)]
 
         nominal_kv = np.exp(1j * np.angle(self.no_load_pu)) * grid.base_kv
         for links, ohms in impedances:
             kv = nominal_kv[grid.link_end[links]]
             drop = ohms.conj() * grid.base_kva / 1000 / np.outer(kv.conj(), kv)
             self.drop += _block(links, links, drop)
+
+    def _is_plain_line(self, index: int) -> bool:
+        is_line = self.network.branches[index].kind is BranchKind.LINE
+        return is_line and len(self.network.bank(index)) == 1
 
     def _source(self, index: int) -> tuple[list[int], Complexes]:
         source, grid = self.network.sources[index], self.grid
@@ -233,44 +239,49 @@ class _Equations:
         used = [phases.index(conductor) for conductor in conductors]
         return links, np.linalg.inv(series)[np.ix_(used, used)] * np.outer(signs, signs)
 
-    def _transformer(self, index: int) -> tuple[list[int], Complexes]:
-        branch, grid = self.network.branches[index], self.grid
-        span = self.network.conductor_spans[branch.name]
-        at = grid.index[self.network.conductor_nodes[span]]
-        outputs = grid.links_of[index]
-        inputs = [node for node in dict.fromkeys(at.tolist()) if node >= 0 and node not in outputs]
-        onto_outputs, onto_inputs = (np.equal.outer(nodes, at) * 1.0 for nodes in (outputs, inputs))
-        # The pseudo-inverse drops the zero sequence, which a delta winding leaves undefined.
-        ohms = np.linalg.pinv(onto_outputs @ branch.admittance_s @ onto_outputs.T, rcond=1e-5)
-        turns = -ohms @ onto_outputs @ branch.admittance_s @ onto_inputs.T
-        turns = turns * grid.base_kv[inputs] / grid.base_kv[outputs][:, None]
-        turns[np.abs(turns) < 1e-3] = 0
-        self.no_load_pu[outputs] = turns @ self.no_load_pu[inputs]
-        parts = turns * np.exp(1j * np.angle(self.no_load_pu[inputs]))
-        gain = parts.sum(axis=1, keepdims=True)
-        shares = parts * inverse(gain)
-        self.draw += _block(inputs, outputs, shares.T)
-        self.ratio += _block(outputs, inputs, shares.real * np.abs(gain) ** 2)
-        self.metered += _block(outputs, range(span.start, span.stop), -onto_outputs)
-        for position, node in enumerate(at[: len(branch.terminals[0])].tolist()):
-            if node >= 0:
-                row = (
-                    shares[:, inputs.index(node)]
-                    if node in inputs
-                    else np.equal(outputs, node) * 1.0
-                )
-                self.rated_flow += _block([len(self.rated)], outputs, row[None])
-                self.rated.append((index, span.start + position))
-        if branch.name in self.regulators:
-            column = self.regulators[branch.name]
-            regulator = self.network.regulators[column]
-            tapped = [
-                n for n in grid.index[list(branch.terminals[regulator.winding - 1])] if n >= 0
+    def _bank(self, indices: tuple[int, ...]) -> tuple[list[int], Complexes]:
+        network, grid = self.network, self.grid
+        members = [network.branches[index] for index in indices]
+        conductors = np.r_[tuple(network.conductor_spans[each.name] for each in members)]
+        at = grid.index[network.conductor_nodes[conductors]]
+        outputs = grid.bank_links(indices[0])
+        coupling = Coupling(members, at, outputs, grid.base_kv, self.no_load_pu)
+        self.no_load_pu[outputs] = coupling.no_load_pu
+        self.draw += _block(coupling.inputs, outputs, coupling.shares.T)
+        self.ratio += _block(outputs, coupling.inputs, coupling.ratio)
+        self.metered += _block(outputs, conductors.tolist(), -coupling.onto_outputs)
+
+        flows = coupling.conductor_flows()
+        member, terminal = np.transpose(
+            [
+                (index, end)
+                for index, each in zip(indices, members, strict=True)
+                for end, nodes in enumerate(each.terminals)
+                for _ in nodes
             ]
-            raised = [link for link in outputs if link in tapped]
-            gain_u = 2 * regulator.step_pu * (1 if raised else -1)
-            self.tap_gain += [(link, column, gain_u) for link in raised or outputs]
-        return outputs, ohms
+        )
+        for place in np.flatnonzero((terminal == 0) & flows.any(axis=1)):
+            self.rated_flow += _block([len(self.rated)], outputs, flows[[place]])
+            self.rated.append((member[place], conductors[place]))
+        for index, each in zip(indices, members, strict=True):
+            if (column := self.regulators.get(each.name)) is not None:
+                regulator = network.regulators[column]
+                tapped = (member == index) & (terminal == regulator.winding - 1)
+                self._tap(column, coupling, coupling.rise_kv(tapped))
+        if coupling.is_floating:
+            self.floating |= dict.fromkeys(outputs, coupling)
+        return outputs, coupling.ohms
+
+    def _tap(self, column: int, coupling: Coupling, rise_kv: Complexes) -> None:
+        effects = [(coupling, rise_kv)]
+        # An open delta adds a voltage common to all phases. In an ungrounded system the feeder's
+        # charging holds the far side in place, and so the winding before the bank gives way.
+        if (winding := self.floating.get(coupling.inputs[0])) and len(rise_kv) == 3:
+            effects.append((winding, -rise_kv.mean()))
+        step = self.network.regulators[column].step_pu
+        for each, kv in effects:
+            gain_u = 2 * step * np.round((kv * inverse(each.output_kv)).real, 3)
+            self.tap_gain += _block(each.outputs, [column], gain_u[:, None])
 
 
 def _block(rows: Sequence[int], columns: Sequence[int], values: Complexes | Floats) -> Entries:

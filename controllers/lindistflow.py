@@ -121,14 +121,21 @@ class FlowModel:
         before = np.array([self.case.circuit.intact.taps[each.name] for each in units])
         gain = abs(grid.tap_gain).sum(axis=0)
         is_free = (gain > 0) & (self.case.scenario.controls.taps == "free")
-        return self.builder.variables(
+        bus = np.array([grid.branch_bus(each.name) for each in units], dtype=int)
+        taps = self.builder.variables(
             Role.SETTING,
-            np.array([grid.branch_bus(each.name) for each in units], dtype=int),
+            bus,
             np.where(is_free, [each.min_tap for each in units], before),
             np.where(is_free, [each.max_tap for each in units], before),
             start=0 if self.is_rationed else before,
             size=gain * (abs(grid.tap_gain).T @ grid.link_size_pu),
         )
+        # Unequal taps would drive a current around parallel units, which the model does not see.
+        for follower, leader in grid.network.paralleled:
+            if is_free[follower]:
+                terms = [(1, taps[:, [follower]]), (-1, taps[:, [leader]])]
+                self.builder.rows(bus[[leader]], terms, 0, 0)
+        return taps
 
     def _power_balance(self, flow: Flow, draws: Sequence[Term]) -> None:
         """(10b) and (10c), with the losses that the replay measured."""

@@ -108,7 +108,10 @@ def zones_of(case: Case) -> list[Zone]:
     # A primary line is the likeliest fault; any other branch stands in where a zone has none.
     plain = sorted(
         (each for each in network.branches if not each.is_switch),
-        key=lambda each: not (each.length and network.bus_is_primary[each.buses[0]]),
+        key=lambda each: (
+            len(network.bank(network.branch_index[each.name])) > 1,
+            not (each.length and network.bus_is_primary[each.buses[0]]),
+        ),
     )
     lines = {zone[each.buses[0]]: each.name for each in reversed(plain)}
     with_source = {zone[each.buses[0]] for each in network.sources}

@@ -9,7 +9,7 @@ from feeders import topology
 from feeders.arrays import Bools, Ints
 from feeders.dss_extensions import DssExtensions
 from feeders.errors import EngineError, InputError
-from feeders.network import Generator, Load, Names, Network
+from feeders.network import BranchKind, Generator, Load, Names, Network
 from feeders.preparation import listed, of_class, prepare
 from feeders.reader import read_network
 from feeders.script import Script
@@ -69,6 +69,7 @@ def _load(
     extra = {lines.find(name, "switches") for name in switches}
     network = read_network(engine, prepared, script.coordinates, extra)
     forest = topology.reach(network, topology.source_nodes(network), closed=None)
+    _refuse_star_points(network)
     _refuse_meshes(network, forest)
 
     engine.run(commands)
@@ -117,20 +118,25 @@ def _with_wide_band(load: Load, intact: AcState) -> Load:
     return load if (low, high) == load.model_band_pu else replace(load, model_band_pu=(low, high))
 
 
+def _refuse_star_points(network: Network) -> None:
+    for branch in (each for each in network.branches if each.kind is BranchKind.LINE):
+        for end, other in (branch.terminals, branch.terminals[::-1]):
+            if len(set(end)) < len(set(other)) and network.is_phase[list(end)].all():
+                cause = (
+                    f"it joins phases at {network.nodes[end[0]]}; put a star point on its own "
+                    "bus's node 4, as in bus1=b bus2=b.4.4.4"
+                )
+                raise InputError(cause, branch.name)
+
+
 def _refuse_meshes(network: Network, forest: Reach) -> None:
     for closure in forest.closures:
         branch = network.branches[closure.branch]
-        is_primary = network.node_is_primary[closure.node]
-        if branch.is_switch or (topology.is_bank(network, forest, closure) and not is_primary):
+        if branch.is_switch:
             continue
         node = network.nodes[closure.node]
-        if not is_primary:
+        if not network.node_is_primary[closure.node]:
             cause = f"it closes a loop at {node}, and a meshed secondary cannot be modelled"
-        elif topology.is_bank(network, forest, closure):
-            cause = (
-                f"it shares {node} with another transformer, and parallel or delta-connected "
-                "banks on the primary cannot be modelled"
-            )
         else:
             cause = (
                 f"it closes a loop at {node} that no switch can open; only radial feeders can be "
@@ -160,6 +166,9 @@ def _notes(intact: AcState, forest: Reach, secondary_switches: list[str]) -> lis
         ],
         "Capacitors with several stages switch as one": [
             each.name for each in network.capacitors if each.stages > 1
+        ],
+        "Regulators in parallel move together": [
+            network.regulators[follower].name for follower, _ in network.paralleled
         ],
         "Neutral nodes count as grounded in planning": [
             name for name, phase in zip(network.nodes, network.node_phase, strict=True) if phase > 3

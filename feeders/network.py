@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from itertools import permutations
 from typing import TypeVar
 
 import numpy as np
@@ -131,6 +132,43 @@ class Network:
     @cached_property
     def switches(self) -> tuple[Branch, ...]:
         return tuple(branch for branch in self.branches if branch.is_switch)
+
+    def bank(self, index: int) -> tuple[int, ...]:
+        """The branches that act as one with this one, itself included."""
+        return self._banks.get(index, (index,))
+
+    @cached_property
+    def _banks(self) -> dict[int, tuple[int, ...]]:
+        """Transformers between the same buses that share a phase, in parallel or in a delta."""
+        between: dict[frozenset[int], list[int]] = {}
+        for index, branch in enumerate(self.branches):
+            between.setdefault(frozenset(branch.buses), []).append(index)
+        banks: dict[int, tuple[int, ...]] = {}
+        for group in (each for each in between.values() if len(each) > 1):
+            for one, other in permutations(group, 2):
+                if self._are_banked(self.branches[one], self.branches[other]):
+                    members = {*banks.get(one, (one,)), *banks.get(other, (other,))}
+                    banks |= dict.fromkeys(members, tuple(sorted(members)))
+        return banks
+
+    def _are_banked(self, unit: Branch, other: Branch) -> bool:
+        mine, theirs = ({n for end in each.terminals for n in end} for each in (unit, other))
+        if unit.kind is not BranchKind.TRANSFORMER:
+            return False
+        if other.kind is BranchKind.TRANSFORMER:
+            return bool(self.is_phase[list(mine & theirs)].any())
+        # A jumper carries the common phase past an open delta, whose windings lie between phases.
+        is_jumper = other.normally_closed and len(theirs) == 2 and theirs < mine
+        return is_jumper and len(mine) == 4 and bool(self.is_phase[list(mine)].all())
+
+    @cached_property
+    def paralleled(self) -> list[tuple[int, int]]:
+        """Each regulator that is in parallel with a like, earlier one, and that one."""
+        places = [
+            (self.branches[self.branch_index[each.name]].terminals, each.winding, each.step_pu)
+            for each in self.regulators
+        ]
+        return [(n, places.index(place)) for n, place in enumerate(places) if place in places[:n]]
 
     @cached_property
     def lone_devices(self) -> frozenset[str]:

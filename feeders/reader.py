@@ -3,10 +3,12 @@
 import math
 import re
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import TypedDict
 
 import numpy as np
 
+from feeders.arrays import Complexes
 from feeders.dss_extensions import DssExtensions, Wiring
 from feeders.engine import ask, is_yes, numbers
 from feeders.errors import InputError
@@ -72,7 +74,7 @@ def read_network(
     engine.run([command for name in prepared.open_lines for command in operate(name, close=True)])
     engine.run([f"Edit {each.name} wdg={each.winding} tap=1" for each in regulators])
     engine.build_admittances()
-    return Network(
+    network = Network(
         buses=reader.buses,
         nodes=tuple(reader.node_index),
         node_bus=np.array([reader.bus_index[n.rpartition(".")[0]] for n in reader.node_index]),
@@ -83,6 +85,12 @@ def read_network(
         generators=tuple(reader.generators()),
         regulators=regulators,
     )
+    # The jumper of an open delta is often drawn as a switch, but it opens only with its bank.
+    branches = (
+        replace(each, is_switch=False) if len(network.bank(index)) > 1 else each
+        for index, each in enumerate(network.branches)
+    )
+    return replace(network, branches=tuple(branches))
 
 
 def _ratings(wiring: Wiring) -> tuple[float, float]:
@@ -91,6 +99,16 @@ def _ratings(wiring: Wiring) -> tuple[float, float]:
     if emergency in (0, _DEFAULT_EMERGENCY_AMPS):
         emergency = max(emergency, wiring.normal_amps) or math.inf
     return min(normal, emergency), emergency
+
+
+def _as_wye_windings(placed: _Placed, admittance: Complexes) -> tuple[_Placed, Complexes]:
+    """An autotransformer's series winding ends at terminal 2, though OpenDSS lists it under 1."""
+    first, *others = placed["terminals"]
+    phases = len(first) // 2
+    onto = np.eye(len(admittance))
+    onto[:, phases : 2 * phases] = onto[:, 2 * phases : 3 * phases]
+    terminals = (first[:phases] + (GROUND,) * phases, *others)
+    return {**placed, "terminals": terminals}, onto @ admittance @ onto.T
 
 
 class _Reader:
@@ -163,6 +181,8 @@ class _Reader:
             placed, wiring = self._placed(name), self.wiring[name]
             if not np.isfinite(admittance).all():
                 raise InputError("its impedance is not a finite number", name)
+            if name.startswith("AutoTrans."):
+                placed, admittance = _as_wye_windings(placed, admittance)
             if min(wiring.normal_amps, wiring.emergency_amps) < 0:
                 raise InputError("a rating cannot be negative", name)
             is_default = np.isclose(wiring.normal_amps, _UNRATED_REACTOR_AMPS).any()
@@ -236,11 +256,17 @@ class _Reader:
 
     def capacitors(self) -> Iterator[Capacitor]:
         controls = self._controls("CapControl", "capacitor", "Capacitor.")
-        for name, (connection, kv, kvar) in self._each("Capacitor", "conn", "kv", "kvar"):
+        for name, (connection, kv, kvar, microfarads, hertz) in self._each(
+            "Capacitor", "conn", "kv", "kvar", "cuf", "basefreq"
+        ):
             if self._is_shunt(name):
+                connected = self._connected(name, connection, kv)
+                # A bank given in microfarads keeps OpenDSS's default kvar; the reverse is updated.
+                siemens = 2 * math.pi * float(hertz) * sum(numbers(microfarads)) / 1e6
+                true_kvar = 1000 * siemens * connected["leg_kv"] ** 2 * len(connected["legs"])
                 yield Capacitor(
-                    **self._connected(name, connection, kv),
-                    kvar=sum(numbers(kvar)),
+                    **connected,
+                    kvar=float(f"{true_kvar:.10g}"),
                     stages=len(numbers(kvar)),
                     controls=tuple(controls.get(name, ())),
                 )

@@ -153,7 +153,7 @@ class _Gatherer:
             option = _spelled_out(key, self.options) if key else None
             if option is None and (hint := suggestion(key, _CIRCUIT_OPTIONS)):
                 raise InputError(f"{key} is not an OpenDSS option{hint}")
-            if option == "year" and value != "0":
+            if option == "year" and value not in ("0", "1"):  # growth begins in year 2
                 raise InputError("load growth is not modelled; scale the loads with LoadMult")
             if option in _CIRCUIT_OPTIONS and not _is_for_another_study(option, value.lower()):
                 self.guard.check("set", self._plain(value))

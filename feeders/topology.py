@@ -93,36 +93,40 @@ def reach(network: Network, roots: Iterable[int], closed: Mapping[str, bool] | N
             arrive(root)
     while queue:
         _, _, node, index, end, position = heapq.heappop(queue)
-        branch = network.branches[index]
-        if branch.kind is BranchKind.LINE:
-            key, beyond = (index, position), [branch.terminals[1 - end][position]]
+        branch, bank = network.branches[index], network.bank(index)
+        if branch.kind is BranchKind.LINE and len(bank) == 1:
+            key, beyond = (index, position), {branch.terminals[1 - end][position]: index}
         else:
-            supply = [each for each in branch.terminals[end] if is_phase[each]]
+            supply, beyond = _sides(network, index, end)
             if not reached.issuperset(supply):
                 continue
-            others = (each for nodes in branch.terminals for each in nodes if each not in supply)
-            key, beyond, node = (index, 0), list(dict.fromkeys(others)), supply[0]
+            key, node = (bank[0], 0), supply[0]
         if key in passed:
             continue
         passed.add(key)
         for target in filter(is_phase.__getitem__, beyond):
             if target in reached:
-                closures.append(Closure(index, node, target))
+                closures.append(Closure(beyond[target], node, target))
             else:
-                feeding_branch[target], feeding_node[target] = index, node
+                feeding_branch[target], feeding_node[target] = beyond[target], node
                 arrive(target)
     return Reach(order, feeding_branch, feeding_node, closures)
 
 
-def is_bank(network: Network, forest: Reach, closure: Closure) -> bool:
-    """Whether a closure is only two transformers of one bank sharing a node, as in a delta."""
-    first = int(forest.feeding_branch[closure.node])
-    pair = network.branches[closure.branch], network.branches[first]
-    return (
-        first >= 0
-        and all(each.kind is BranchKind.TRANSFORMER for each in pair)
-        and set(pair[0].buses) == set(pair[1].buses)
-    )
+def _sides(network: Network, index: int, end: int) -> tuple[list[int], dict[int, int]]:
+    """The nodes that a transformer's bank needs on this side; and each other node's branch."""
+    entered = network.branches[index]
+    # Lines come first, so that the common phase of an open delta is the jumper's.
+    members = sorted(network.bank(index), key=lambda each: network.branches[each].kind)
+    nodes = [(n, i) for i in members for each in network.branches[i].terminals for n in each]
+    near = list(entered.terminals[end])
+    if len(members) > 1:
+        near += [n for n, _ in nodes if n >= 0 and network.node_bus[n] == entered.buses[end]]
+    beyond: dict[int, int] = {}
+    for node, member in nodes:
+        if node not in near:
+            beyond.setdefault(node, member)
+    return [node for node in near if network.is_phase[node]], beyond
 
 
 def source_nodes(network: Network) -> list[int]:

@@ -58,12 +58,18 @@ def test_each_way_of_declaring_a_tie(tmp_path, tie, engine_name):
             "kvas=[50 50 50] xhl=2 xht=2 xlt=1.4\nNew Load.s bus1=s.1.2 phases=2 kv=.208 kw=20",
             20,
         ),
+        (
+            "New AutoTrans.t buses=[b4 low] kvs=[12.47 4.16] kvas=[2000 2000] xhx=5\n"
+            "New Load.low bus1=low kv=4.16 kw=300",
+            300,
+        ),
+        ("New Capacitor.c bus1=b4 kv=12.47 cuf=10", 0),
         ("New Reactor.x bus1=b4 bus2=b5 x=2\nNew Load.b5 bus1=b5 kv=12.47 kw=200", 200),
         ("New Generator.g bus1=a4 kv=12.47 kw=100 kva=120 pf=1", 0),
         ("New Storage.s bus1=b4 kv=12.47 kwrated=100 kwhrated=400 state=discharging", 0),
         ("New Vsource.two bus1=far basekv=12.47\nNew Load.far bus1=far kv=12.47 kw=70", 70),
     ],
-    ids=["delta load", "delta-wye", "centre tap", "reactor", "generator", "storage", "sources"],
+    ids="delta-load delta-wye centre-tap auto farads reactor generator storage sources".split(),
 )
 def test_each_kind_of_element(tmp_path, more, extra_kw, engine_name):
     master = two_legs(tmp_path, more=more)
@@ -118,6 +124,7 @@ def test_missing_voltage_bases_follow_the_source(tmp_path, kv):
     [
         "Set mode=harmonics frequency=300",
         "Set loadmodel=admittance",
+        "Set mode=yearly year=1",
         "New PVSystem.p bus1=b4 kv=12.47 kva=500 pmpp=500 irradiance=0.1 varfollowinverter=yes",
         "New Line.süd bus1=b4 bus2=mühle linecode=wire\nNew Loadshape.d npts=1 mult=(file=é.csv)",
     ],
@@ -176,6 +183,7 @@ def test_a_file_runs_no_shell_command(tmp_path, verb, engine_name, monkeypatch):
         ("var @g=Storage.s\nNew @g bus1=b4 dyna=gone.so", ["external libraries"]),
         ("New Line.sw.x bus1=b4 bus2=q", ["Line.sw.x", "rename it"]),
         ("New Line.x bus1=b4 bus2=q.4.5.6 linecode=wire", ["q.4", "neutrals"]),
+        ("New Capacitor.c bus1=b4 bus2=n.1.1.1 kv=12.47", ["Capacitor.c", "star point"]),
         ("Set laodmult=2", ["line 19", "did you mean loadmult?"]),
         ("Set %growth=5 year=10", ["line 19", "growth"]),
         ("Open Line.swa2 1 2", ["Line.swa2", "some phases"]),

@@ -89,11 +89,8 @@ def network_is_radial_and_fed(step: ReplayedStep) -> Iterator[Finding]:
     for node in np.flatnonzero(~called & live & case.circuit.reachable).tolist():
         yield _at_node(step, node, Rule.ENERGISATION, "is called dead, but is live", LIVE_ABOVE_PU)
     for closure in forest.closures:
-        if not topology.is_bank(network, forest, closure):
-            name, phase = network.branches[closure.branch].name, network.node_phase[closure.node]
-            yield Finding(
-                Rule.RADIALITY, name, "closes a loop or joins two sources", phase=int(phase)
-            )
+        name, phase = network.branches[closure.branch].name, int(network.node_phase[closure.node])
+        yield Finding(Rule.RADIALITY, name, "closes a loop or joins two sources", phase=phase)
 
 
 def voltages_are_in_band(step: ReplayedStep) -> Iterator[Finding]:

@@ -50,7 +50,8 @@ class Losses:
         draw = grid.arrive @ self._total.T @ sp.diags_array(per_phase)
         self.draw: Sparse = sp.hstack([draw, draw], format="csr")  # from the squares to the nodes
 
-        rating_kva = case.limit_amps[list(lossy)] * grid.base_kv[grid.link_end[first]] * phases
+        amps = np.array([case.limit_amps[list(grid.network.bank(each))].sum() for each in lossy])
+        rating_kva = amps * grid.base_kv[grid.link_end[first]] * phases
         most = np.minimum(rating_kva / grid.base_kva, max(np.abs(grid.load_pu).sum(), 1e-3))
         self.widths: Floats = np.tile(most, 2) / max(segments, 1)
 

@@ -82,7 +82,7 @@ def _require_sound(case: Case, closed: dict[str, bool], step: int) -> None:
     dark = np.flatnonzero(joined[network.node_bus] & case.circuit.reachable & ~forest.reached)
     if (joined & case.faulted_buses).any():
         cause = "feeds a faulted zone"
-    elif any(not topology.is_bank(network, forest, each) for each in forest.closures):
+    elif forest.closures:
         cause = "closes a loop or joins two sources"
     elif dark.size:
         cause = f"leaves phases of a live zone dark, such as {network.nodes[dark[0]]}"

@@ -76,6 +76,9 @@ class VoltageControls:
             if tap != taps[each.name]:
                 taps[each.name] = tap
                 too_high[area], is_raised = False, is_raised or steps > 0
+        if case.scenario.controls.taps == "free":
+            for follower, leader in network.paralleled:
+                taps[network.regulators[follower].name] = taps[network.regulators[leader].name]
         if too_high.any() and case.scenario.controls.capacitors == "free":
             on = [each for each in network.capacitors if capacitors.get(each.name)]
             if on:
