@@ -52,11 +52,12 @@ def test_cost_is_that_of_central(built_in, name):
 
 
 @pytest.mark.slow
-def test_tuning_rescues_a_poor_penalty_and_can_be_turned_off():
+def test_tuning_rescues_a_poor_penalty_and_can_be_turned_off(built_in):
     fixed, tuned = (
         cosim.run("node44-zone1-b", settings={"rho": 5, "tuning": on}) for on in (False, True)
     )
-    assert tuned.objective == pytest.approx(fixed.objective, rel=1e-3)
+    assert tuned.objective == pytest.approx(built_in("node44-zone1-b").objective, rel=1e-3)
+    assert fixed.holds and tuned.objective <= fixed.objective * (1 + 1e-3)
     assert tuned.iterations < fixed.iterations
 
 
