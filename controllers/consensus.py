@@ -150,7 +150,7 @@ class ConsensusController:
         return float(1e-4 * self.driver.size**0.5)
 
     def propose(self) -> Proposal:
-        formulation = self.problem.formulate()
+        self.formulation = formulation = self.problem.formulate()
         program = formulation.program
         self.brief(deal(program, self.bus_cluster))
         converged = self.agree()

@@ -25,6 +25,7 @@ _LOYALTY = 0.05
 _REVIEWS_OF_ENERGISING = 4
 _REVIEWS_OF_FILLING = 4
 _DISPATCH_KEPT = 0.9
+_SMALL_LOAD_PU = 0.02
 
 
 class Rounding:
@@ -80,6 +81,17 @@ class Rounding:
     def _lock(self, which: Bools, values: Floats) -> None:
         self.locked[which] = np.round(values[which])
         self.pull[which] = 0
+
+    def let_fall(self, x: Floats) -> None:
+        """Loads that are off stay off. The others may give way, and small ones do so first."""
+        self.release((Role.PICKUP,))
+        is_load, worth = self._open(Role.PICKUP), np.abs(self.variables.cost)
+        self._lock(is_load & (x < 0.5), x)
+        hold = worth * np.sqrt(worth / _SMALL_LOAD_PU) * (1 + 0.2 * self._lots)
+        self._set(self._open(Role.PICKUP), hold)
+
+    def drop_fractions(self, x: Floats) -> None:
+        self._lock(self._open(Role.PICKUP) & self._is_fraction(x), np.zeros_like(x))
 
     def review(self, role: Role, number: int, x: Floats) -> None:
         """Look at what the last pulls achieved, and pull again."""

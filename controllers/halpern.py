@@ -13,6 +13,8 @@ from feeders.arrays import Floats
 
 _RHO_RANGE = (0.1, 1000.0)  # as multiples of the first ρ
 
+Iterate = tuple[Floats, Floats, Floats, Floats, float]
+
 
 class Restart(NamedTuple):
     rho: float
@@ -27,12 +29,14 @@ class HalpernAgent(ConsensusAgent):
 
     def __init__(self, area: Area, settings: ConsensusSettings, stale: bool) -> None:
         super().__init__(area, settings)
-        self._multiplier = self._drift = np.zeros(len(self.tracked))
+        self._multiplier: Floats = np.zeros(len(self.tracked))
+        self._drift: Floats = self._multiplier
         self._private = np.delete(np.arange(len(self.tracked)), self.shared)
         self._anchor = self._mean_anchor = self.target
         self._age = 0
         self._stale = stale
-        self._inbox = self._heard = np.full(len(self.inbox_places), np.nan)
+        self._heard: Floats = np.full(len(self.inbox_places), np.nan)
+        self._inbox = self._heard
 
     def cost(self) -> Floats:
         return self.variables.cost
@@ -42,13 +46,21 @@ class HalpernAgent(ConsensusAgent):
             self.restart(order.rho)
         return super().solve(order, measured)
 
+    @property
+    def iterate(self) -> Iterate:
+        return self.z, self._multiplier, self._drift, self._heard, self.rho
+
+    @iterate.setter
+    def iterate(self, earlier: Iterate) -> None:
+        self.z, self._multiplier, self._drift, self._heard, self.rho = earlier
+
     def begin_phase(self, rho: float) -> None:
-        self._before_phase = self.z, self._multiplier, self._drift, self._heard, self.rho
+        self._before_phase = self.iterate
         self.restart(rho)
 
     def undo_phase(self) -> None:
         """A deadlock leaves huge multipliers, which would take long to wear off."""
-        self.z, self._multiplier, self._drift, self._heard, self.rho = self._before_phase
+        self.iterate = self._before_phase
 
     def restart(self, rho: float) -> None:
         """Begin anew, from a plain ADMM step and with this ρ."""

@@ -32,7 +32,8 @@ class Misfit(NamedTuple):
     """A replay's worst voltages."""
 
     from_model: float
-    from_band: float
+    below_band: float
+    above_band: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +80,8 @@ class PickupProblem:
         volts = volts[:, self.grid.nodes]
         errors = np.abs([predicted_pu(self.grid, each) for each in settings] - volts)
         if any(state.failure for state in states):
-            return Misfit(np.inf, np.inf)
-        outside = np.maximum(low - volts, volts - high)
-        return Misfit(np.nanmax(errors, initial=0), np.nanmax(outside, initial=0))
+            return Misfit(np.inf, np.inf, 0)
+        return Misfit(*(np.nanmax(each, initial=0) for each in (errors, low - volts, volts - high)))
 
     def formulate(self) -> Formulation:
         """Its rows' cushions are one more margin of each limit."""

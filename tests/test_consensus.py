@@ -8,6 +8,7 @@ import pytest
 from support import two_legs
 
 import cosim
+from benchmarks.stressed import stressed_scenario
 from controllers.areas import deal
 from controllers.base import Context
 from controllers.consensus import ConsensusAgent, ConsensusSettings
@@ -124,3 +125,20 @@ class TestTheModel:
         assert result.holds
         served = result.plan.steps[0].loads
         assert served["Load.a4"] + served["Load.b4"] == served["Load.b2"] == 1
+
+
+def test_the_tie_that_can_carry_the_load_is_found(tmp_path):
+    """The drive alone takes the other one, and sheds 5%."""
+    result = cosim.run(stressed_scenario(tmp_path, 55))
+    best = cosim.run(stressed_scenario(tmp_path, 55), controller="central")
+    assert result.holds and result.converged
+    assert result.objective == pytest.approx(best.objective, rel=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [10, 18, 21, 40, 48])
+def test_a_feeder_at_several_limits_gets_a_plan_that_holds(tmp_path, seed):
+    result = cosim.run(stressed_scenario(tmp_path, seed))
+    assert result.holds and result.converged
+    assert result.objective > 0.85 * result.attempts[0].objective
+    assert any(each.action == "close" for each in result.steps[-1].switched)
