@@ -139,14 +139,15 @@ class NcAdmm(ConsensusController):
             self._grant_more_iterations()
             if is_good(self._amend_last_plan):
                 return True
-        if not worths:
+        if not worths and self._last_worth is None:
             return False
+        # With no agreement, the last plan is proposed again: a wild iterate would spoil the model.
         self._grant_more_iterations()
-        self.driver.tell("recall", "best rounding")
-        if self._is_drafting:
-            self._succeeds(partial(self._settle, "drive", _ROUGHLY, 1))
-            return True
-        return self._succeeds(self._polish)
+        self.driver.tell("recall", "best rounding" if worths else "last plan")
+        if worths and not self._is_drafting:
+            return self._succeeds(self._polish)
+        self._succeeds(partial(self._settle, "drive", _ROUGHLY, 1))
+        return bool(worths)
 
     def _grant_more_iterations(self) -> None:
         more = self.effort.iterations + self.settings.max_iterations // 5
