@@ -201,12 +201,26 @@ class NcAdmm(ConsensusController):
             self._least_worth = (1 - _TOLERABLE_LOSS) * self._worth() - self.tolerance
         if not self._drive(Role.SETTING, attempt.looseness):
             return False
+        if not self._succeeds(partial(self._drive, Role.PICKUP, attempt.looseness)):
+            return self._shed()
+        if self._is_drafting:
+            return True
+        self.driver.tell("remember", "unpolished")
+        if self._succeeds(self._polish):
+            return True
+        if Role.PICKUP in attempt.reopened and self.problem.grid.network.regulators:
+            if self._succeeds(self._retap):
+                return True
+            self.driver.tell("recall", "unpolished")
+        return self._shed()
 
-        def pick_up() -> bool:
-            is_whole = self._drive(Role.PICKUP, attempt.looseness)
-            return is_whole and (self._is_drafting or self._polish())
-
-        return self._succeeds(pick_up) or self._shed()
+    def _retap(self) -> bool:
+        self.driver.tell("release", (Role.SETTING,))
+        return (
+            self._settle("relax", _FULLY, 3)
+            and self._drive(Role.SETTING, _FULLY)
+            and self._polish()
+        )
 
     def _drive_switches(self, looseness: float) -> bool:
         return self._drive(Role.TOPOLOGY, looseness)
