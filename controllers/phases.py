@@ -155,12 +155,11 @@ class Phases:
         """Locks made at the looser tolerance can break a limit, by too little for a pull to see."""
         self.driver.tell("let_fall")
         for _ in range(_MOST_REVIEWS):
-            if self.is_spent:
+            if self.is_spent or not self.polish(reviews=6):
                 break
-            is_agreed = self.polish(reviews=8)
             if not sum(self.driver.tell("fractions", Role.PICKUP)):
                 self.driver.tell("lock", Role.PICKUP)
-                return is_agreed
+                return True
             self.driver.tell("drop_fractions")
         return False
 
