@@ -140,6 +140,8 @@ def _fixed(program: Program, which: Bools, x: Floats) -> Program:
 
 def _required(outcome: Outcome) -> Floats:
     if outcome.x is None:
+        if outcome.status is Status.INFEASIBLE and np.isfinite(outcome.bound):
+            raise NoPlanError("HiGHS's dive found no whole plan, though there may be one.")
         if outcome.status is Status.INFEASIBLE:
             raise NoPlanError("No plan meets the scenario's limits on the linear model.")
         raise NoPlanError("HiGHS found no plan within its time limit.")

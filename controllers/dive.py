@@ -40,6 +40,7 @@ def dive(
     `seconds` is the time limit of each solve.
     """
     relaxation = _Relaxation(program, condense(program, bus_cluster), seconds)
+    bound = -np.inf
     try:
         relaxation.require()
         bound = relaxation.bound()
@@ -48,7 +49,7 @@ def dive(
             relaxation.round_one_by_one(np.flatnonzero(program.variables.role == role))
         relaxation.round_down(np.flatnonzero(program.variables.role == Role.PICKUP))
     except _StoppedError as stop:
-        return Outcome(stop.status)
+        return Outcome(stop.status, None, bound)
     x = relaxation.x
     return Outcome(Status.OPTIMAL, np.where(program.variables.integer, np.round(x), x), bound)
 

@@ -10,6 +10,7 @@ import numpy as np
 from cosim import records
 from cosim.changes import describe_corrections
 from cosim.loop import Outcome, Round
+from cosim.wording import against
 from feeders import topology
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
@@ -121,8 +122,7 @@ def _violation(number: int, finding: Finding) -> records.Violation:
     phase = f" phase {finding.phase}" if finding.phase else ""
     message = f"Step {number}: {finding.element}{phase} {finding.what}"
     if finding.value is not None and finding.limit is not None:
-        unit = f" {finding.unit}".rstrip()
-        message += f" ({finding.value:.6g}{unit} against {finding.limit:.6g}{unit})"
+        message += f" ({against(finding.value, finding.limit, finding.unit)})"
     return records.Violation(
         step=number,
         rule=str(finding.rule),

@@ -12,7 +12,7 @@ _ENDINGS = {
     "no gain": "The corrections ended when they had little left to gain.",
     "time limit": "The time limit ended the run early.",
     "interrupted": "The run was interrupted.",
-    "no further plan": "The corrected model had no plan.",
+    "no further plan": "No plan was found on the corrected model.",
     "load left": "No further load can be picked up within the limits.",
     "step limit": "The scenario allows no further step.",
 }
@@ -83,6 +83,12 @@ def notes(result: Result) -> list[str]:
     return [*result.notes, *allowance_notes(result.allowances)]
 
 
+def against(value: float, limit: float, unit: str, digits: int = 6) -> str:
+    """With as many more digits as it takes to tell the two apart."""
+    digits = next((n for n in range(digits, 12) if f"{value:.{n}g}" != f"{limit:.{n}g}"), digits)
+    return " against ".join(f"{each:.{digits}g} {unit}".rstrip() for each in (value, limit))
+
+
 def allowance_notes(allowances: Sequence[Allowance]) -> list[str]:
     sentences = []
     for unit, noun in (("pu", "voltage limit"), ("A", "rating")):
@@ -90,7 +96,7 @@ def allowance_notes(allowances: Sequence[Allowance]) -> list[str]:
             worst = max(found, key=lambda each: abs(each.allowed / each.limit - 1))
             sentences.append(
                 f"The intact feeder already breaks {counted(len(found), noun)}, and its own value "
-                f"is the limit there. The worst is {worst.element}: {worst.allowed:.5g} {unit} "
-                f"against {worst.limit:.5g} {unit}."
+                f"is the limit there. The worst is {worst.element}: "
+                f"{against(worst.allowed, worst.limit, unit, digits=5)}."
             )
     return sentences

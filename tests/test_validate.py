@@ -138,3 +138,10 @@ def test_an_own_controller_that_answers_wrongly(tmp_path, answer, words):
 
     with pytest.raises(cosim.InputError, match=words):
         cosim.run(two_legs(tmp_path), controller=Wrong)
+
+
+def test_a_violation_shows_enough_digits_to_be_seen(tmp_path):
+    master = two_legs(tmp_path, more="Edit Vsource.source pu=1.050003")
+    plan = {"steps": [{"switches": {"swa1": "open", "swb1": "open"}}]}
+    result = cosim.validate(master, plan)
+    assert "(1.050003 pu against 1.05 pu)" in result.violations[0].message
