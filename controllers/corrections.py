@@ -32,6 +32,7 @@ _WIDENING_ROUND = 3
 _IMPATIENT_ROUND = 7
 _MOST_WIDENING = 5
 _BUSY_PU = 0.1
+_HAIR_PU = 5e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +199,9 @@ def with_margins(case: Case, grid: Grid, old: Corrections) -> Corrections:
     for known in (before, unloaded, kept):
         is_inside = (low - 1e-9 < known) & (known < high + 1e-9)
         roomy_low = np.where(is_inside, np.minimum(roomy_low, known), roomy_low)
-        roomy_high = np.where(is_inside, np.maximum(roomy_high, known), roomy_high)
+        # A stiff bus that must not rise by a hair could never be relieved of any load.
+        most = np.where(high - _HAIR_PU < known, np.maximum(high, known), known)
+        roomy_high = np.where(is_inside, np.maximum(roomy_high, most), roomy_high)
     low[:], high[:] = roomy_low, roomy_high
 
     amps = np.abs(intact.currents_a[grid.rated_conductor])
