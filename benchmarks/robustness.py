@@ -54,8 +54,8 @@ def bound_on_the_corrected_model(scenario: ScenarioSource, seconds: float) -> tu
         assert last.replay.holds and last.proposal.converged
         central.problem = distributed.problem
         central.settings = CentralSettings(seconds=seconds)  # cut short, a bound is only looser
-        bound = central.propose().bound
-    assert bound is not None
+        bound = central.bound()
+    assert np.isfinite(bound)
     return last.proposal.objective, bound
 
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from controllers import milp
 from controllers.base import Context, Effort, Proposal, settings_for
 from controllers.clustering import cluster_buses
-from controllers.dive import dive
+from controllers.dive import dive, proven_bound
 from controllers.milp import Outcome, Status
 from controllers.pickup import PickupProblem
 from controllers.program import Program, Role, Variables
@@ -87,6 +87,16 @@ class CentralPickup:
             bound=bound if np.isfinite(bound) else None,
             details={"status": "dive" if dives else status.value},
         )
+
+    def bound(self) -> float:
+        """On the objective of the present model, with no plan to go with it."""
+        program = self.problem.formulate().program
+        if program.variables.integer.sum() <= _MOST_AT_ONCE:
+            found = self._solve("bound", program, program.variables.integer, None)
+            if np.isfinite(found.bound):
+                return self.problem.objective(found.bound)
+        clusters = cluster_buses(self.problem.grid)
+        return self.problem.objective(proven_bound(program, clusters, self.settings.seconds))
 
     def _solve(
         self,

@@ -54,6 +54,16 @@ def dive(
     return Outcome(Status.OPTIMAL, np.where(program.variables.integer, np.round(x), x), bound)
 
 
+def proven_bound(program: Program, bus_cluster: Ints, seconds: float) -> float:
+    """The bound that a dive begins with, without its rounding. Minus infinity if there is none."""
+    relaxation = _Relaxation(program, condense(program, bus_cluster), seconds)
+    try:
+        relaxation.require()
+    except _StoppedError:
+        return -np.inf
+    return relaxation.bound()
+
+
 class _Relaxation:
     """Its methods take the whole programme's variables; HiGHS holds only those that are kept."""
 
