@@ -35,6 +35,8 @@ def test_it_is_inspected_and_restored(others_feeders, master, fault, reachable_k
     assert found.max_voltage_error_pu < 0.08
     result = cosim.run(others_feeders / master, faults=[fault])
     assert result.holds and result.converged
-    # Unbalanced, 14 service drops are over their rating intact, and plans shed 2% to 7%.
-    assert result.served_kw > (0.9 if "unbal" in master else 0.95) * reachable_kw
     assert files_under(others_feeders) == before
+    share = result.served_kw / reachable_kw
+    if "unbal" in master and 0.9 < share <= 0.95:
+        pytest.xfail(f"serves {share:.1%} of the reachable load: a known limit, in docs/nc-admm.md")
+    assert share > 0.95
