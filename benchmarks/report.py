@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from cosim.result import Result
-from feeders.plan import load_plan
+from feeders.scenario.plan import load_plan
 
 
 def main(folder: Path) -> None:
@@ -17,7 +17,7 @@ def main(folder: Path) -> None:
     data = json.loads((folder / "result.json").read_text(encoding="utf-8"))
     result = Result(**data, plan=load_plan(folder / "plan.json"), scripts=[])
     started = time.process_time()
-    from cosim.report import render
+    from cosim.report.pages import render
 
     size = len(render(result).encode())
     print(f"{result.scenario}: {time.process_time() - started:.2f} s, {size / 1e6:.2f} MB")

@@ -10,14 +10,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import cosim
-from controllers.base import Context
-from controllers.central import CentralPickup, CentralSettings
-from controllers.nc_admm import NcAdmm
-from cosim.arguments import ScenarioSource, resolve_scenario
-from cosim.loop import plan_and_correct
-from cosim.studies import FeederStudy
-from feeders import catalogue
-from feeders.engine import open_engine
+from controllers.agents.context import Context
+from controllers.pickup.central import CentralPickup, CentralSettings
+from controllers.pickup.nc_admm.controller import NcAdmm
+from cosim.studies.arguments import ScenarioSource, resolve_scenario
+from cosim.studies.feeder import FeederStudy
+from cosim.studies.loop import plan_and_correct
+from feeders.opendss.engines import open_engine
+from feeders.scenario import catalogue
 
 
 def _built_in(name: str) -> dict[str, Any]:

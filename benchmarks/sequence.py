@@ -14,9 +14,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import cosim
-from cosim.records import Step
 from cosim.result import Result
-from feeders.scenario import load_scenario
+from cosim.results.records import Step
+from feeders.scenario.scenario import load_scenario
 
 Rows = Iterator[tuple[Any, ...]]
 

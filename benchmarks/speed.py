@@ -37,7 +37,7 @@ def measured(*arguments: object) -> tuple[str, float, float, float]:
 
 def multiplied(copies: int, folder: Path) -> Path:
     """Synthetic: so many copies of IEEE 8500, each on its own transformer from the one source."""
-    from feeders import catalogue
+    from feeders.scenario import catalogue
 
     lines = catalogue.feeder_file("ieee8500").read_text(encoding="utf-8").split("\n")
     shared = re.compile(r"(clear|set|calc|buscoords|!|new (circuit|linecode|xfmrcode)\.|$)", re.I)
@@ -65,10 +65,10 @@ def iterate(feeder: str, copies: int, subproblems: str, count: int) -> None:
     """Prints the agents and the CPU seconds of one iteration, on three steps of rising supply."""
     from threadpoolctl import threadpool_limits
 
-    from controllers.areas import deal
-    from controllers.base import Context
-    from controllers.nc_admm import NcAdmm
-    from cosim.arguments import resolve_scenario
+    from controllers.agents.areas import deal
+    from controllers.agents.context import Context
+    from controllers.pickup.nc_admm.controller import NcAdmm
+    from cosim.studies.arguments import resolve_scenario
     from feeders.case import build_case
 
     scenario: dict[str, Any] = {

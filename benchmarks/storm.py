@@ -15,21 +15,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import cosim
-from controllers import milp
-from controllers.base import Context, Effort
-from controllers.pickup import Formulation
-from controllers.program import Program, Role
+from controllers.agents.context import Context, Effort
+from controllers.model.lindistflow import Formulation
+from controllers.model.program import Program, Role
+from controllers.solvers import milp
 from controllers.storm.central import solve_window, with_topology
 from controllers.storm.coordination import Coordination, DmpcSettings
 from controllers.storm.dmpc import Dmpc
 from controllers.storm.model import Island, StormModel
 from controllers.storm.prices import Prices
 from controllers.storm.window import Window
-from cosim.storm import StormStudy
+from cosim.studies.storm.study import StormStudy
 from feeders.arrays import Floats
 from feeders.data import storms
-from feeders.engine import open_engine
-from feeders.scenario import load_scenario
+from feeders.opendss.engines import open_engine
+from feeders.scenario.scenario import load_scenario
 from feeders.storm.situation import Situation
 
 CASES = [f"ieee123-storm-{number}" for number in range(1, 6)]

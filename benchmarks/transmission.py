@@ -12,17 +12,18 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from controllers import milp
-from controllers.base import Context, Proposal
+from controllers.agents.context import Context
+from controllers.base import Proposal
+from controllers.solvers import milp
 from controllers.transmission.atc import PlainAtc
 from controllers.transmission.central import joint_program
 from controllers.transmission.conventional import Conventional
 from controllers.transmission.model import Formulation
 from controllers.transmission.tl_atc import ThreeLoopAtc
-from cosim.loop import Outcome
-from cosim.transmission import TransmissionStudy
-from feeders.engine import open_engine
-from feeders.scenario import Scenario, load_scenario
+from cosim.studies.loop import Outcome
+from cosim.studies.transmission import TransmissionStudy
+from feeders.opendss.engines import open_engine
+from feeders.scenario.scenario import Scenario, load_scenario
 from feeders.transmission.system import build_system
 
 MOST_SECONDS_A_STEP = 10.0

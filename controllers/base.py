@@ -1,52 +1,17 @@
 """What every controller is given, and what it gives back."""
 
-import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
-from controllers.channel import Channel
-from controllers.team import LocalTeam, Team
+from controllers.agents.context import Context, Effort
 from feeders.case import Case
 from feeders.errors import InputError
-from feeders.plan import Plan, Setting
-from feeders.schema import Schema, checked
-from feeders.state import AcState
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, Setting
+from feeders.scenario.schema import Schema, checked
 
 _Settings = TypeVar("_Settings", bound=Schema)
-
-
-@dataclass
-class Context:
-    """How one run is carried out."""
-
-    seed: int = 0
-    deadline: float = math.inf  # on the clock of time.monotonic
-    progress: Callable[[str], None] = lambda text: None
-    team: Callable[[], Team] = LocalTeam
-    channel: Channel = field(default_factory=Channel)
-
-    @property
-    def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
-
-
-class Residual(NamedTuple):
-    iteration: int
-    phase: str
-    primal: float
-    dual: float
-
-
-@dataclass
-class Effort:
-    """What a controller has spent since it was made."""
-
-    iterations: int = 0
-    messages: int = 0
-    message_bytes: int = 0
-    residuals: list[Residual] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)

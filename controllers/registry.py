@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from feeders.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from feeders.scenario import Scenario
+    from feeders.scenario.scenario import Scenario
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,11 @@ class Entry:
 CONTROLLERS = {
     "nc-admm": Entry(
         "Non-convex ADMM between clusters: relax, drive, polish (Roofegari nejad and Sun)",
-        {"pickup": "nc_admm:NcAdmm"},
+        {"pickup": "pickup.nc_admm.controller:NcAdmm"},
     ),
     "projection-admm": Entry(
         "The same paper's baseline, which rounds at every iteration and seldom converges",
-        {"pickup": "projection_admm:ProjectionAdmm"},
+        {"pickup": "pickup.nc_admm.projection:ProjectionAdmm"},
     ),
     "hierarchical-admm": Entry(
         "Switching sequences by zone controllers under a coordinator (Shen and others)",
@@ -56,7 +56,7 @@ CONTROLLERS = {
     "central": Entry(
         "The whole problem as one MILP in HiGHS, with a bound on the optimum",
         {
-            "pickup": "central:CentralPickup",
+            "pickup": "pickup.central:CentralPickup",
             "sequence": "sequence.central:CentralSequence",
             "storm": "storm.central:CentralStorm",
             "transmission": "transmission.central:CentralTransmission",

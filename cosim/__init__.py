@@ -16,9 +16,8 @@ if TYPE_CHECKING:
     from cosim.api import run, validate
     from cosim.comparison import compare
     from cosim.inspection import inspect
-    from cosim.own_controller import Problem
-    from cosim.result import Result
-    from cosim.storage import load
+    from cosim.result import Result, load
+    from cosim.studies.own_controller import Problem
     from cosim.sweeps import sweep
     from feeders.errors import CosimError, InputError
 
@@ -40,11 +39,11 @@ __all__ = [
 _HOMES = {
     "CosimError": "feeders.errors",
     "InputError": "feeders.errors",
-    "Problem": "cosim.own_controller",
+    "Problem": "cosim.studies.own_controller",
     "Result": "cosim.result",
     "compare": "cosim.comparison",
     "inspect": "cosim.inspection",
-    "load": "cosim.storage",
+    "load": "cosim.result",
     "run": "cosim.api",
     "sweep": "cosim.sweeps",
     "validate": "cosim.api",

@@ -1,4 +1,4 @@
-from cosim.cli import main
+from cosim.cli.commands import main
 
 if __name__ == "__main__":
     main()

@@ -9,11 +9,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from controllers.base import Context
-from controllers.channel import Channel
+from controllers.agents.channel import Channel
+from controllers.agents.context import Context
 from controllers.registry import CONTROLLERS, controller_class
-from cosim import recording
-from cosim.arguments import (
+from cosim.result import Result
+from cosim.runtime.hosting import open_teams
+from cosim.studies import recording
+from cosim.studies.arguments import (
     PlanSource,
     Progress,
     ScenarioSource,
@@ -22,12 +24,10 @@ from cosim.arguments import (
     resolve_plan,
     resolve_scenario,
 )
-from cosim.hosting import open_teams
-from cosim.own_controller import Adapter, OwnController, checked_own
-from cosim.result import Result
-from cosim.studies import open_study
-from feeders.engine import DEFAULT_ENGINE, open_engine
+from cosim.studies.own_controller import Adapter, OwnController, checked_own
+from cosim.studies.registry import open_study
 from feeders.errors import InputError
+from feeders.opendss.engines import DEFAULT_ENGINE, open_engine
 
 
 def run(

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from controllers.registry import controller_class, fitting
 from cosim.api import run
-from cosim.arguments import Progress, ScenarioSource, resolve_scenario
 from cosim.result import Result
-from feeders.engine import DEFAULT_ENGINE
+from cosim.studies.arguments import Progress, ScenarioSource, resolve_scenario
 from feeders.errors import NoPlanError
+from feeders.opendss.engines import DEFAULT_ENGINE
 
 if TYPE_CHECKING:
     from pandas import DataFrame

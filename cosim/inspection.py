@@ -6,12 +6,13 @@ import numpy as np
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from controllers.grid import Grid
-from controllers.intact import voltage_errors_pu
-from cosim import recording, wording
-from cosim.arguments import ScenarioSource, resolve_scenario
-from cosim.display import as_text, section, table
-from cosim.records import Allowance, Record
+from controllers.model.grid import Grid
+from controllers.model.intact import voltage_errors_pu
+from cosim.report.terminal import as_text, section, table
+from cosim.results import wording
+from cosim.results.records import Allowance, Record
+from cosim.studies import recording
+from cosim.studies.arguments import ScenarioSource, resolve_scenario
 from feeders.case import Case, build_case
 from feeders.errors import InputError
 

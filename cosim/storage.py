@@ -1,17 +1,19 @@
-"""Saves a result as a folder of files, and opens it again."""
+"""Saves a result as a folder of files, and reads their fields again."""
 
 import json
 from pathlib import Path
+from typing import TypeVar
 
-from cosim.folder import OutputFolder
-from cosim.report import render
-from cosim.result import Result
-from cosim.tables import TABLES, as_csv
+from cosim.report.pages import render
+from cosim.results.data import ResultData
+from cosim.results.folder import OutputFolder
+from cosim.results.tables import TABLES, as_csv
 from feeders.errors import InputError
 from feeders.files import read_text
-from feeders.plan import load_plan, read_json
-from feeders.schema import checked
+from feeders.scenario.plan import load_plan, read_json
+from feeders.scenario.schema import checked
 
+_Result = TypeVar("_Result", bound=ResultData)
 _ALWAYS_TABLES = ("steps", "switching", "violations", "voltages", "loadings")
 _LONG_FIELDS = ("residuals", "layout", "profiles")
 FIXED_NAMES = ("result.json", "report.html", *(f"{name}.csv" for name in _ALWAYS_TABLES))
@@ -21,7 +23,7 @@ def _script_name(number: int) -> str:
     return f"steps/step-{number:02}.dss"
 
 
-def save(result: Result, path: Path) -> None:
+def save(result: ResultData, path: Path) -> None:
     files = {_script_name(n): script for n, script in enumerate(result.scripts, start=1)}
     for name, table in TABLES.items():
         rows = list(table.rows(result))
@@ -40,7 +42,7 @@ def save(result: Result, path: Path) -> None:
     folder.keep_only([*files, "plan.json", *is_a_sweeps])
 
 
-def _already_holds_plan(result: Result, path: Path) -> bool:
+def _already_holds_plan(result: ResultData, path: Path) -> bool:
     """So that a plan can be validated into its own folder, and stay as its author wrote it."""
     try:
         return result.converged is None and load_plan(path) == result.plan
@@ -48,7 +50,7 @@ def _already_holds_plan(result: Result, path: Path) -> bool:
         return False
 
 
-def _result_json(result: Result) -> str:
+def _result_json(result: ResultData) -> str:
     """Indented for reading, except that the long columns take one line each."""
     fields = result.model_dump(mode="json")
     indents = {name: None if name in _LONG_FIELDS else 1 for name in fields}
@@ -59,8 +61,7 @@ def _result_json(result: Result) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def load(folder: str | Path) -> Result:
-    """Open a result that `--out` or `Result.save` wrote."""
+def read(kind: type[_Result], folder: str | Path) -> _Result:
     folder = Path(folder)
     folder = folder.parent if folder.name == "result.json" else folder
     data = read_json(folder / "result.json")
@@ -68,4 +69,4 @@ def load(folder: str | Path) -> Result:
         raise InputError("this is not a result", where=str(folder / "result.json"))
     scripts = [read_text(folder / _script_name(n + 1)) for n in range(len(data["steps"]))]
     data |= {"plan": load_plan(folder / "plan.json"), "scripts": scripts}
-    return checked(Result, data, where=str(folder / "result.json"))
+    return checked(kind, data, where=str(folder / "result.json"))

@@ -3,11 +3,11 @@
 from contextlib import closing
 from dataclasses import replace
 
-from feeders.dss_extensions import DssExtensions
 from feeders.errors import InputError, suggestion
-from feeders.preparation import prepare
-from feeders.scenario import AddedPv, AddedTie, Scenario
-from feeders.script import Script
+from feeders.opendss.dss_extensions import DssExtensions
+from feeders.opendss.preparation import prepare
+from feeders.opendss.script import Script
+from feeders.scenario.scenario import AddedPv, AddedTie, Scenario
 
 
 def with_additions(script: Script, scenario: Scenario) -> Script:

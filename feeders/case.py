@@ -6,15 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from feeders import catalogue, topology
 from feeders.additions import with_additions
 from feeders.arrays import Bools, Floats
-from feeders.circuit import Circuit, load_circuit
 from feeders.errors import InputError, suggestion
-from feeders.network import Branch, Names, Network, Source
-from feeders.preparation import listed
-from feeders.scenario import Scenario
-from feeders.script import Script, read_script
+from feeders.network import topology
+from feeders.network.elements import Branch, Names, Network, Source
+from feeders.opendss.circuit import Circuit, load_circuit
+from feeders.opendss.preparation import listed
+from feeders.opendss.script import Script, read_script
+from feeders.scenario import catalogue
+from feeders.scenario.scenario import Scenario
 
 
 class NothingToRestoreError(InputError):
@@ -98,7 +99,7 @@ def feeder_script(feeder: str, folder: Path) -> Script:
     """A built-in feeder, an OpenDSS file, or a folder of bus and branch tables."""
     path = catalogue.feeder_file(feeder, relative_to=folder)
     if path.is_dir():
-        from feeders.tables import read_tables
+        from feeders.scenario.tables import read_tables
 
         return read_tables(path)
     return read_script(path)

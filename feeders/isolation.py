@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from feeders import topology
 from feeders.case import Case
 from feeders.errors import InputError
-from feeders.network import Names
-from feeders.scenario import MAX_STEPS
+from feeders.network import topology
+from feeders.network.elements import Names
+from feeders.scenario.scenario import MAX_STEPS
 
 _USUAL_STEPS = 8  # Shen and others, Section 5
 _LEAST_FREE_STEPS = 5  # enough to close a tie, and then to move two more open points

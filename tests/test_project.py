@@ -15,7 +15,12 @@ MAY_IMPORT = {
     "controllers": {"controllers", "feeders"},
     "validation": {"validation", "feeders"},
 }
-ENGINE_MODULES = ("opendssdirect", "feeders.engine", "feeders.dss_extensions", "feeders.epri")
+ENGINE_MODULES = (
+    "opendssdirect",
+    "feeders.opendss.engine",
+    "feeders.opendss.dss_extensions",
+    "feeders.opendss.epri",
+)
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 

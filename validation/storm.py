@@ -8,14 +8,15 @@ import numpy as np
 
 from feeders.arrays import Complexes, Floats
 from feeders.case import Case
-from feeders.engine import Engine
-from feeders.plan import Setting
-from feeders.state import LIVE_ABOVE_PU, solve
+from feeders.network.state import LIVE_ABOVE_PU
+from feeders.opendss.engine import Engine
+from feeders.opendss.measuring import solve
+from feeders.scenario.plan import Setting
 from feeders.storm.feeder import StormFeeder
-from validation import checks
-from validation.checks import POWER_TOLERANCE_KW, Finding, Rule
-from validation.commands import fed_buses, step_commands
-from validation.step import Operation, ReplayedStep
+from validation.checks import rules as checks
+from validation.checks.rules import POWER_TOLERANCE_KW, Finding, Rule
+from validation.replay.commands import fed_buses, step_commands
+from validation.replay.step import Operation, ReplayedStep
 
 
 @dataclass(frozen=True, eq=False)

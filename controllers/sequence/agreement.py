@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.radiality import Wiring
+from controllers.model.radiality import Wiring
 from controllers.sequence.anderson import Anderson
 from controllers.sequence.islands import Island
 from controllers.sequence.zone import Offer

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.program import Program, Rows
+from controllers.model.program import Program, Rows
 from controllers.sequence.problem import Formulation, SequenceProblem
 from feeders.arrays import Ints
 

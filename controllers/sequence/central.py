@@ -8,19 +8,20 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from controllers import milp
-from controllers.base import Context, Effort, Proposal, settings_for
-from controllers.corrections import uncorrected
-from controllers.milp import Outcome, Status
-from controllers.program import Program, Role, Rows
+from controllers.agents.context import Context, Effort
+from controllers.base import Proposal, settings_for
+from controllers.model.corrections import uncorrected
+from controllers.model.program import Program, Role, Rows
 from controllers.sequence.balanced import folded
 from controllers.sequence.problem import Formulation, SequenceProblem
+from controllers.solvers import milp
+from controllers.solvers.milp import Outcome, Status
 from feeders.arrays import Floats
 from feeders.case import Case
 from feeders.errors import NoPlanError
-from feeders.plan import Plan, Setting
-from feeders.schema import Schema
-from feeders.state import AcState
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, Setting
+from feeders.scenario.schema import Schema
 
 _LEFT_OUT_PU = 1e-5  # the losses that a solution may lack, in all
 _SEARCH_SHARE = 0.7  # of the time left, so that the sequence found can still be dispatched

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers import milp
-from controllers.program import Builder, Role, sparse
+from controllers.model.program import Builder, Role, sparse
 from controllers.sequence.islands import Island, arc_zones, islands_of
 from controllers.sequence.schedule import Schedule
 from controllers.sequence.zone import Offer
+from controllers.solvers import milp
 from feeders.arrays import Bools, Floats
 
 

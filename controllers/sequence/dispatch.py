@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from scipy.linalg import qr
 from scipy.sparse.linalg import splu
 
-from controllers.program import Role
+from controllers.model.program import Role
 from controllers.sequence.losses import on_segments
 from controllers.sequence.zone_model import ZoneModel
 from feeders.arrays import Floats, Ints, Sparse

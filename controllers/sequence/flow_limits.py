@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import networkx as nx
 import numpy as np
 
-from controllers.radiality import Wiring
+from controllers.model.radiality import Wiring
 from controllers.sequence.nodal_network import Span
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
-from feeders.state import AcState
+from feeders.network.state import AcState
 
 _MARGIN = 0.01  # of the flow, since neither voltage nor current is quite linear in it
 _AFTER_COLLAPSE = 0.6

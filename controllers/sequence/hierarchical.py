@@ -11,10 +11,10 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from controllers.base import Context, Effort, Proposal, settings_for
-from controllers.corrections import Corrections, uncorrected
-from controllers.driver import Driver
-from controllers.milp import Status
+from controllers.agents.context import Context, Effort
+from controllers.agents.driver import Driver
+from controllers.base import Proposal, settings_for
+from controllers.model.corrections import Corrections, uncorrected
 from controllers.sequence.agreement import Agreement
 from controllers.sequence.coordinator import Candidate, Coordinator, Quote
 from controllers.sequence.dispatch import Rounding
@@ -23,12 +23,13 @@ from controllers.sequence.islands import Island
 from controllers.sequence.problem import SequenceProblem
 from controllers.sequence.zone import ZoneController
 from controllers.sequence.zone_model import port_ids, zone_models
+from controllers.solvers.milp import Status
 from feeders.case import Case
 from feeders.errors import NoPlanError
 from feeders.isolation import with_steps
-from feeders.plan import Plan, PlanStep, Setting
-from feeders.schema import Schema
-from feeders.state import AcState
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, PlanStep, Setting
+from feeders.scenario.schema import Schema
 
 # The largest disagreement on a border value in pu, and the norm of that on the prices.
 _TO_COMPARE = (1e-4, 2e-3)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from controllers.driver import Driver
-from controllers.post import Route
+from controllers.agents.bus import Route
+from controllers.agents.driver import Driver
 from controllers.sequence.agreement import Agreement
 from controllers.sequence.islands import Island
 from controllers.sequence.zone import Task

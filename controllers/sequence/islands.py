@@ -6,7 +6,7 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from controllers.radiality import Wiring
+from controllers.model.radiality import Wiring
 from feeders.arrays import Bools
 
 

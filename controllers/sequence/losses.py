@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.corrections import Corrections, corrected, reactive_loss_slopes
-from controllers.grid import Grid
-from controllers.lindistflow import Flow
-from controllers.program import Builder, sparse
+from controllers.model.corrections import Corrections, corrected, reactive_loss_slopes
+from controllers.model.grid import Grid
+from controllers.model.lindistflow import Flow
+from controllers.model.program import Builder, sparse
 from feeders.arrays import Bools, Floats, Ints, Sparse
 from feeders.case import Case
-from feeders.plan import Setting
-from feeders.state import AcState
+from feeders.network.state import AcState
+from feeders.scenario.plan import Setting
 
 _HEADROOM = 1.5  # for losses, and for voltages above the base
 

@@ -9,17 +9,18 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from controllers.base import Context, Effort, Proposal, settings_for
-from controllers.driver import Driver
-from controllers.post import Route
+from controllers.agents.bus import Route
+from controllers.agents.context import Context, Effort
+from controllers.agents.driver import Driver
+from controllers.base import Proposal, settings_for
 from controllers.sequence.nodal_agents import BranchAgent, NodeAgent
 from controllers.sequence.nodal_problem import NodalProblem
 from feeders.arrays import Floats
 from feeders.case import Case
 from feeders.errors import InputError
-from feeders.plan import Setting
-from feeders.schema import Schema
-from feeders.state import AcState
+from feeders.network.state import AcState
+from feeders.scenario.plan import Setting
+from feeders.scenario.schema import Schema
 
 _TOLERANCE = 1e-4  # of (27)
 # Where a limit binds, binaries can flip for ever at a small ρ. So after a while ρ grows, the same

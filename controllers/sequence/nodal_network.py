@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.radiality import Arc, Wiring
+from controllers.model.radiality import Arc, Wiring
 from controllers.sequence.islands import arc_zones
 
 

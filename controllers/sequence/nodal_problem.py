@@ -12,8 +12,8 @@ from controllers.sequence.safe_order import live_zones, safe_order
 from controllers.sequence.voltage_controls import VoltageControls
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
-from feeders.plan import Plan, PlanStep, Prediction, SetPoint
-from feeders.state import AcState
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, PlanStep, Prediction, SetPoint
 
 _ZONE_WORTH = 100.0  # money is scaled so that the mean zone is worth the paper's c_ENS
 _MOST_TAKEN_BACK_PU = 30.0  # by a source: ten times the feeder's load, so in effect no limit

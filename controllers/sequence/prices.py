@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.grid import Grid
-from controllers.radiality import Wiring
+from controllers.model.grid import Grid
+from controllers.model.radiality import Wiring
 from feeders.arrays import Floats
 from feeders.case import Case
-from feeders.network import Names
+from feeders.network.elements import Names
 
 TERMS = ("dead_zones", "production", "shedding", "losses", "switching")
 

@@ -4,18 +4,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from controllers.corrections import Corrections
-from controllers.grid import Grid
-from controllers.lindistflow import Flow, FlowModel
-from controllers.prediction import plan_steps
-from controllers.program import Builder, Program, Role
-from controllers.radiality import Switching, Wiring
+from controllers.model.corrections import Corrections
+from controllers.model.grid import Grid
+from controllers.model.lindistflow import Flow, FlowModel
+from controllers.model.prediction import plan_steps
+from controllers.model.program import Builder, Program, Role
+from controllers.model.radiality import Switching, Wiring
 from controllers.sequence.losses import Losses
 from controllers.sequence.prices import TERMS, make_prices
 from controllers.sequence.schedule import make_schedule
 from feeders.arrays import Bools, Floats, Ints
 from feeders.case import Case
-from feeders.plan import PlanStep, Setting
+from feeders.scenario.plan import PlanStep, Setting
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ import numpy as np
 
 from controllers.sequence.nodal_network import Span
 from controllers.sequence.schedule import Schedule
-from feeders import topology
 from feeders.arrays import Bools, Floats
+from feeders.network import topology
 
 
 def live_zones(schedule: Schedule, spans: Sequence[Span], closed: Bools) -> Bools:

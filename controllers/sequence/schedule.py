@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.program import Builder, Role, sparse
-from controllers.radiality import Switching, Wiring, add_switching
-from feeders import topology
+from controllers.model.program import Builder, Role, sparse
+from controllers.model.radiality import Switching, Wiring, add_switching
 from feeders.arrays import Bools, Ints
 from feeders.case import Case
 from feeders.errors import InputError
 from feeders.isolation import forced_steps, operations_per_step
+from feeders.network import topology
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from feeders import topology
 from feeders.arrays import Bools, Floats, Ints
 from feeders.case import Case
-from feeders.state import AcState
+from feeders.network import topology
+from feeders.network.state import AcState
 
 _Held = tuple[dict[str, int], dict[str, bool]]  # taps, and whether capacitors are on
 _OUTSIDE_PU = 1e-6

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.areas import deal
-from controllers.program import Program, Role, Rows
+from controllers.agents.areas import deal
+from controllers.model.program import Program, Role, Rows
 from controllers.sequence.problem import Formulation, SequenceProblem
 from feeders.arrays import Bools, Floats, Ints, Sparse
 

@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from controllers.base import Context, settings_for
-from controllers.pickup import Formulation
+from controllers.agents.context import Context
+from controllers.base import settings_for
+from controllers.model.lindistflow import Formulation
 from controllers.storm.controller import StormController
 from controllers.storm.coordination import Coordination, DmpcSettings
 from controllers.storm.genetic import search
@@ -16,7 +17,7 @@ from controllers.storm.model import Island, StormModel
 from controllers.storm.prices import Prices
 from controllers.storm.window import Chromosomes, Routes, Window, completed, urgencies
 from feeders.arrays import Bools, Floats
-from feeders.scenario import MAX_STEPS
+from feeders.scenario.scenario import MAX_STEPS
 from feeders.storm.feeder import StormFeeder
 from feeders.storm.situation import BLOCKED_MIN, Situation
 

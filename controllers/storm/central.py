@@ -9,18 +9,19 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import Field
 
-from controllers import milp
-from controllers.base import Context, settings_for
-from controllers.pickup import Formulation
-from controllers.program import Builder, Program, Role
-from controllers.radiality import add_switching
+from controllers.agents.context import Context
+from controllers.base import settings_for
+from controllers.model.lindistflow import Formulation
+from controllers.model.program import Builder, Program, Role
+from controllers.model.radiality import add_switching
+from controllers.solvers import milp
 from controllers.storm.controller import Decision, StormController
 from controllers.storm.islands import Decoder
 from controllers.storm.model import Island, StormModel
 from controllers.storm.window import Routes, completed, job_times, urgencies
 from feeders.arrays import Bools, Floats, Ints
 from feeders.errors import NoPlanError
-from feeders.schema import Schema
+from feeders.scenario.schema import Schema
 from feeders.storm.feeder import StormFeeder
 from feeders.storm.situation import Situation
 

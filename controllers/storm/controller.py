@@ -6,15 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from controllers.base import Context, Effort, Proposal
-from controllers.corrections import corrected
-from controllers.pickup import Formulation
+from controllers.agents.context import Context, Effort
+from controllers.base import Proposal
+from controllers.model.corrections import corrected
+from controllers.model.lindistflow import Formulation
 from controllers.storm.model import Island, StormModel
 from controllers.storm.window import Routes
 from feeders.arrays import Floats
 from feeders.errors import NoPlanError
-from feeders.plan import Plan, PlanStep, Setting
-from feeders.state import AcState
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, PlanStep, Setting
 from feeders.storm.feeder import StormFeeder
 from feeders.storm.situation import Situation
 

@@ -7,12 +7,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from controllers.areas import deal
-from controllers.base import Context, Effort
-from controllers.driver import Driver
-from controllers.pickup import Formulation
-from controllers.post import Route
-from controllers.program import Program, Role
+from controllers.agents.areas import deal
+from controllers.agents.bus import Route
+from controllers.agents.context import Context, Effort
+from controllers.agents.driver import Driver
+from controllers.model.lindistflow import Formulation
+from controllers.model.program import Program, Role
 from controllers.storm.genetic import SearchSettings
 from controllers.storm.model import Island, StormModel
 from controllers.storm.partition import partition

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import Field
 
-from controllers.base import Context
+from controllers.agents.context import Context
 from controllers.storm.window import Chromosomes, Window, crew_at
 from feeders.arrays import Bools, Floats, Ints
-from feeders.schema import Schema
+from feeders.scenario.schema import Schema
 
 FLIP = SWAP = SLIDE = 0.3
 CREW_CROSSOVER = CREW_MUTATION = 0.3

@@ -7,18 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.corrections import Corrections, uncorrected
-from controllers.grid import Grid
-from controllers.lindistflow import Flow, FlowModel
-from controllers.pickup import Formulation
-from controllers.polygon import INVERTER_SIDES, directions
-from controllers.prediction import plan_steps
-from controllers.program import Builder, Role
-from controllers.radiality import Switching, Wiring
-from feeders import topology
+from controllers.model.corrections import Corrections, uncorrected
+from controllers.model.grid import Grid
+from controllers.model.lindistflow import Flow, FlowModel, Formulation
+from controllers.model.polygon import INVERTER_SIDES, directions
+from controllers.model.prediction import plan_steps
+from controllers.model.program import Builder, Role
+from controllers.model.radiality import Switching, Wiring
 from feeders.arrays import Bools, Floats, Ints
 from feeders.case import Case
-from feeders.plan import PlanStep
+from feeders.network import topology
+from feeders.scenario.plan import PlanStep
 from feeders.storm.feeder import StormFeeder
 from feeders.storm.generators import Former
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controllers.grid import Grid
+from controllers.model.grid import Grid
 from feeders.arrays import Ints
 
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.areas import Area
-from controllers.program import Role, Variables
-from controllers.subproblem import Condensed, LocallyInfeasibleError, undefined
+from controllers.agents.areas import Area
+from controllers.model.program import Role, Variables
+from controllers.solvers.subproblem import Condensed, LocallyInfeasibleError, undefined
 from feeders.arrays import Bools, Floats, Ints
 
 # Aitken's step assumes a geometric series. Where the steps shrink more slowly than this, it divides

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from controllers.base import Context, Effort, Proposal
-from controllers.driver import Driver
-from controllers.post import Route
+from controllers.agents.bus import Route
+from controllers.agents.context import Context, Effort
+from controllers.agents.driver import Driver
+from controllers.base import Proposal
 from controllers.transmission.operators import (
     DistributionOperator,
     Share,
     TransmissionOperator,
 )
 from feeders.arrays import Floats
-from feeders.plan import Plan, PlanStep, Prediction, Setting
-from feeders.state import AcState
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, PlanStep, Prediction, Setting
 from feeders.transmission.measurements import feeder_setting, feeder_state, grid_state
 from feeders.transmission.system import System
 

@@ -6,11 +6,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from controllers.base import Context, settings_for
+from controllers.agents.context import Context
+from controllers.base import settings_for
 from controllers.transmission.base import Coordinator, Lines
 from controllers.transmission.operators import RESPONSE_SIZE, TARGET_SIZE
 from feeders.arrays import Floats
-from feeders.schema import Positive, Schema
+from feeders.scenario.schema import Positive, Schema
 from feeders.transmission.system import System
 
 Count = Annotated[int, Field(ge=1, le=10_000)]

@@ -7,15 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import Field
 
-from controllers import milp
-from controllers.base import Context, settings_for
-from controllers.program import Program, Rows, Variables
+from controllers.agents.context import Context
+from controllers.base import settings_for
+from controllers.model.program import Program, Rows, Variables
+from controllers.solvers import milp
 from controllers.transmission.base import Agreement, Coordinator
 from controllers.transmission.model import Formulation
 from controllers.transmission.operators import TARGET_SIZE
 from feeders.arrays import Floats
 from feeders.errors import NoPlanError
-from feeders.schema import Positive, Schema
+from feeders.scenario.schema import Positive, Schema
 from feeders.transmission.system import System
 
 _TIDINESS = 0.01  # the operators' own preferences, against a boundary power that moves

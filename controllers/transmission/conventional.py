@@ -6,7 +6,8 @@ output. The transmission operator alone decides when it comes on.
 
 import numpy as np
 
-from controllers.base import Context, settings_for
+from controllers.agents.context import Context
+from controllers.base import settings_for
 from controllers.transmission.base import Agreement, Coordinator, Lines
 from controllers.transmission.operators import (
     SLIGHT,
@@ -16,7 +17,7 @@ from controllers.transmission.operators import (
 )
 from controllers.transmission.transmission import Blocks
 from feeders.arrays import Floats, Ints
-from feeders.schema import Schema
+from feeders.scenario.schema import Schema
 from feeders.transmission.system import System
 
 _OFFER_SIZE = 2 * TARGET_SIZE + 2

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from controllers.corrections import corrected, uncorrected
-from controllers.grid import Grid
-from controllers.lindistflow import FlowModel
-from controllers.prediction import plan_steps
-from controllers.program import Builder, Role, sparse
-from controllers.radiality import Wiring, add_switching
+from controllers.model.corrections import corrected, uncorrected
+from controllers.model.grid import Grid
+from controllers.model.lindistflow import FlowModel
+from controllers.model.prediction import plan_steps
+from controllers.model.program import Builder, Role, sparse
+from controllers.model.radiality import Wiring, add_switching
 from controllers.transmission.model import Formulation, Preferences, distance
 from feeders.arrays import Floats
-from feeders.plan import PlanStep, Setting
-from feeders.state import AcState
+from feeders.network.state import AcState
+from feeders.scenario.plan import PlanStep, Setting
 from feeders.transmission.system import Distribution
 
 _TAP_COST = 2e-4  # of the weighted load, for each tap that moves

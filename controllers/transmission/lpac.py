@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.polygon import directions
-from controllers.program import Builder, Role, Term
+from controllers.model.polygon import directions
+from controllers.model.program import Builder, Role, Term
 from feeders.arrays import Complexes, Floats, Ints
 from feeders.transmission.grid import BASE_MVA, TransmissionGrid
 

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from controllers.program import Builder, Program, Role
+from controllers.model.program import Builder, Program, Role
 from feeders.arrays import Floats, Ints
-from feeders.plan import PlanStep
+from feeders.scenario.plan import PlanStep
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from controllers.transmission.model import Formulation, Model
 from controllers.transmission.solver import InfeasibleError, Solver
 from controllers.transmission.transmission import TransmissionModel
 from feeders.arrays import Floats
-from feeders.plan import PlanStep
+from feeders.scenario.plan import PlanStep
 from feeders.transmission.system import Distribution, Transmission
 
 TARGET_SIZE, RESPONSE_SIZE = 2, 6

@@ -11,7 +11,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.program import Program
+from controllers.model.program import Program
 from feeders.arrays import Bools, Floats, Ints
 from feeders.errors import NoPlanError
 

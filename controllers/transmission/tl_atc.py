@@ -15,7 +15,7 @@ from pydantic import Field
 from controllers.transmission.base import Agreement
 from controllers.transmission.cascade import Cascade, CascadeSettings, Count
 from controllers.transmission.solver import InfeasibleError
-from feeders.schema import Positive
+from feeders.scenario.schema import Positive
 
 Choices = tuple[tuple[int, int, bool], ...]  # an operator, its token for a load, and on or off
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.corrections import RATING_MARGIN, VOLTAGE_MARGIN_PU
-from controllers.program import Builder, Role, Term
+from controllers.model.corrections import RATING_MARGIN, VOLTAGE_MARGIN_PU
+from controllers.model.program import Builder, Role, Term
 from controllers.transmission.lpac import Lpac, octagon_norm, real_part
 from controllers.transmission.model import Formulation, Preferences
 from feeders.arrays import Complexes, Floats, Ints, Sparse
-from feeders.plan import PlanStep, Prediction, SetPoint
+from feeders.scenario.plan import PlanStep, Prediction, SetPoint
 from feeders.transmission.measurements import GridState, Loading, first_loading
 from feeders.transmission.system import Transmission
 

@@ -7,11 +7,11 @@ result raises `cosim.InputError`.
 
 from matplotlib.figure import Figure
 
-from cosim.drawing import charts as _charts
-from cosim.drawing import maps as _maps
-from cosim.drawing.feeder import Feeder as _Feeder
-from cosim.drawing.feeder import StepState as _StepState
 from cosim.plots._painter import figure_of as _figure_of
+from cosim.report.drawing import charts as _charts
+from cosim.report.drawing import maps as _maps
+from cosim.report.drawing.feeder import Feeder as _Feeder
+from cosim.report.drawing.feeder import StepState as _StepState
 from cosim.result import Result
 
 __all__ = [

@@ -18,8 +18,8 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 from matplotlib.transforms import Bbox
 
-from cosim.drawing import marks
-from cosim.drawing.marks import Axis, Boxes, Chart, Line, Links, Pen, Points
+from cosim.report.drawing import marks
+from cosim.report.drawing.marks import Axis, Boxes, Chart, Line, Links, Pen, Points
 
 _WIDTH_IN = 9.0
 _POINTS_PER_PIXEL = 0.75

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from cosim.drawing import sweep
-from cosim.drawing.feeder import Feeder
 from cosim.plots._painter import figure_of
-from cosim.records import Layout
+from cosim.report.drawing import sweep
+from cosim.report.drawing.feeder import Feeder
+from cosim.results.records import Layout
 
 
 def sweep_map(

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cosim import wording
-from cosim.drawing import charts, maps
-from cosim.drawing.feeder import Feeder, StepState
-from cosim.drawing.marks import Chart
-from cosim.records import Step, Violation
-from cosim.result import Result
+from cosim.report.drawing import charts, maps
+from cosim.report.drawing.feeder import Feeder, StepState
+from cosim.report.drawing.marks import Chart
+from cosim.results import wording
+from cosim.results.data import ResultData
+from cosim.results.records import Step, Violation
 from feeders.errors import InputError
 
 Subject = TypeVar("Subject")
@@ -30,12 +30,12 @@ def _if_it_applies(draw: Callable[[Subject], Chart | list[Chart]], subject: Subj
     return drawn if isinstance(drawn, list) else [drawn]
 
 
-def opening_step(result: Result) -> int:
+def opening_step(result: ResultData) -> int:
     """The first that fails, or else the last."""
     return next((step.number for step in result.steps if step.violations), len(result.steps))
 
 
-def detailed_steps(result: Result) -> set[int]:
+def detailed_steps(result: ResultData) -> set[int]:
     """The steps whose voltages and loadings the page holds: all, unless they are too many."""
     count = len(result.steps)
     most = max(_MOST_NODE_STEPS // len(result.layout.node_buses), 2)
@@ -43,7 +43,7 @@ def detailed_steps(result: Result) -> set[int]:
     return set(list(dict.fromkeys([opening_step(result), count, *spread]))[:most])
 
 
-def drawings(result: Result) -> dict[str, Any]:
+def drawings(result: ResultData) -> dict[str, Any]:
     feeder, detailed = Feeder.of(result), detailed_steps(result)
     colourings = maps.colourings(result)
     steps = [
@@ -96,10 +96,10 @@ def _step_verdict(step: Step) -> str:
     return wording.counted(len(step.violations), "violation") if step.violations else "holds"
 
 
-def worst_violations(result: Result, most: int) -> list[Violation]:
+def worst_violations(result: ResultData, most: int) -> list[Violation]:
     by_message = {each.message: each for each in result.violations}
     return [by_message[message] for message in wording.worst_violations(result)[:most]]
 
 
-def rule_counts(result: Result) -> dict[str, int]:
+def rule_counts(result: ResultData) -> dict[str, int]:
     return dict(Counter(each.rule for each in result.violations).most_common())

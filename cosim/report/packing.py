@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from cosim.drawing.marks import Pen
+from cosim.report.drawing.marks import Pen
 
 _SHORT = 40  # characters; a reference would save little on less
 

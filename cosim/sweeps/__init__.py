@@ -6,17 +6,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from controllers.registry import CONTROLLERS, controller_class
-from cosim.arguments import Progress, ScenarioSource, check_run_options, posed_for, resolve_scenario
-from cosim.hosting import wants_dask
 from cosim.inspection import zones_of
+from cosim.runtime.hosting import wants_dask
+from cosim.studies.arguments import (
+    Progress,
+    ScenarioSource,
+    check_run_options,
+    posed_for,
+    resolve_scenario,
+)
 from cosim.sweeps.jobs import Job, pack
 from cosim.sweeps.ledger import Ledger
 from cosim.sweeps.pools import on_dask, on_local_cores
 from cosim.sweeps.rows import Row, row_of
 from feeders.case import build_case
-from feeders.engine import DEFAULT_ENGINE, open_engine
 from feeders.errors import InputError
-from feeders.network import Names
+from feeders.network.elements import Names
+from feeders.opendss.engines import DEFAULT_ENGINE, open_engine
 
 if TYPE_CHECKING:
     from pandas import DataFrame

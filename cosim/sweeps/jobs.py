@@ -7,9 +7,9 @@ from pathlib import Path
 from cosim.api import run
 from cosim.result import Result
 from feeders.case import NothingToRestoreError, feeder_script
-from feeders.engine import scratch_folder
 from feeders.errors import CosimError
-from feeders.scenario import Scenario
+from feeders.opendss.engine import scratch_folder
+from feeders.scenario.scenario import Scenario
 
 
 @dataclass(frozen=True)

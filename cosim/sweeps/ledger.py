@@ -5,18 +5,18 @@ import re
 from pathlib import Path
 from typing import Literal
 
-from cosim import recording
-from cosim.folder import OutputFolder
-from cosim.records import Record
-from cosim.report import render_sweep
+from cosim.report.pages import render_sweep
 from cosim.result import Result
+from cosim.results.folder import OutputFolder
+from cosim.results.records import Record
+from cosim.results.tables import as_csv
+from cosim.studies import recording
 from cosim.sweeps.jobs import Unplanned
 from cosim.sweeps.rows import Row
-from cosim.tables import as_csv
 from feeders.case import Case
 from feeders.errors import InputError
-from feeders.plan import read_json
-from feeders.schema import checked
+from feeders.scenario.plan import read_json
+from feeders.scenario.schema import checked
 
 
 class _SweepFile(Record):

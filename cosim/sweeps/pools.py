@@ -52,7 +52,7 @@ def on_dask(jobs: Sequence[Job], workers: int | None, scheduler: str | None) -> 
     """Dask itself gives the jobs of a dead worker to another."""
     from distributed import KilledWorker, as_completed
 
-    from cosim.cluster import open_client
+    from cosim.runtime.cluster import open_client
 
     with open_client(workers, scheduler) as client:
         pending = {client.submit(solve, job, pure=False): job for job in jobs}

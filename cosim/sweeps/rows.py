@@ -5,15 +5,15 @@ from typing import Literal
 
 import numpy as np
 
-from cosim.records import Record
 from cosim.result import Result
+from cosim.results.records import Record
 from cosim.sweeps.jobs import Unplanned
-from feeders import topology
 from feeders.arrays import Bools
 from feeders.case import Case
-from feeders.network import Branch
-from feeders.plan import normal_setting, spell_out
-from feeders.state import LIVE_ABOVE_PU
+from feeders.network import topology
+from feeders.network.elements import Branch
+from feeders.network.state import LIVE_ABOVE_PU
+from feeders.scenario.plan import normal_setting, spell_out
 
 
 class Row(Record):

@@ -13,7 +13,7 @@ from typing import Any
 
 import opendssdirect
 
-from feeders.script import read_script
+from feeders.opendss.script import read_script
 
 CLASSES = (
     *("Vsource", "LineCode", "XfmrCode", "Reactor", "Line", "Transformer", "RegControl"),

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feeders.case import build_case
-from feeders.network import Network
-from feeders.scenario import Scenario
+from feeders.network.elements import Network
+from feeders.scenario.scenario import Scenario
 
 
 class Size(NamedTuple):

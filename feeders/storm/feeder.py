@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feeders import topology
 from feeders.additions import with_additions
 from feeders.arrays import Floats
 from feeders.case import Case, LoadFinder, build_case, feeder_script
-from feeders.circuit import load_circuit
 from feeders.errors import InputError
-from feeders.scenario import MAX_STEPS, Scenario, Supply
-from feeders.sections.storm import StormSection
+from feeders.network import topology
+from feeders.opendss.circuit import load_circuit
+from feeders.scenario.scenario import MAX_STEPS, Scenario, Supply
+from feeders.scenario.sections.storm import StormSection
 from feeders.storm.generators import Former, former, with_generators
 
 

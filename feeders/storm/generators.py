@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feeders.errors import InputError, suggestion
-from feeders.network import GROUND, Generator, Names, Network, Source
-from feeders.script import Script
-from feeders.sections.storm import StormGenerator
+from feeders.network.elements import GROUND, Generator, Names, Network, Source
+from feeders.opendss.script import Script
+from feeders.scenario.sections.storm import StormGenerator
 
 _FIELD = "storm.generators"
 _RATED_POWER_FACTOR = 0.8

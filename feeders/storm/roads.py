@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, suggestion
-from feeders.network import Network
-from feeders.sections.storm import StormSection
+from feeders.network.elements import Network
+from feeders.scenario.sections.storm import StormSection
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from feeders.errors import InputError, suggestion
-from feeders.network import Names, Network
-from feeders.scenario import MAX_STEPS
-from feeders.sections.storm import Event, StormSection
+from feeders.network.elements import Names, Network
+from feeders.scenario.scenario import MAX_STEPS
+from feeders.scenario.sections.storm import Event, StormSection
 from feeders.storm.generators import find_bus
 from feeders.storm.roads import Roads, build_roads
 

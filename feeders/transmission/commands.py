@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feeders.circuit import LOAD_MODEL_BAND_PU
-from feeders.sections.transmission import Renewable
+from feeders.opendss.circuit import LOAD_MODEL_BAND_PU
+from feeders.scenario.sections.transmission import Renewable
 from feeders.transmission.grid import BASE_MVA, TransmissionGrid
 
 UNIT_REACTANCE_PU = 0.01

@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from opendssdirect.enums import DSSSaveFlags
 
-from feeders.circuit import Circuit, load_circuit
-from feeders.dss_extensions import DssExtensions
-from feeders.engine import ask, numbers
 from feeders.errors import InputError
-from feeders.network import Network
-from feeders.preparation import listed, of_class, operate
-from feeders.script import Script
+from feeders.network.elements import Network
+from feeders.opendss.circuit import Circuit, load_circuit
+from feeders.opendss.dss_extensions import DssExtensions
+from feeders.opendss.engine import ask, numbers
+from feeders.opendss.preparation import listed, of_class, operate
+from feeders.opendss.script import Script
 
 _COPIED = frozenset(
     "wiredata cndata tsdata linespacing linegeometry linecode xfmrcode xycurve line reactor "

@@ -6,8 +6,8 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from feeders.network import Names
-from feeders.plan import Plan, Setting, spell_out
+from feeders.network.elements import Names
+from feeders.scenario.plan import Plan, Setting, spell_out
 from feeders.transmission.system import System
 
 _VOLTAGE_RANGE_PU = (0.5, 1.5)

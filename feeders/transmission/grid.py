@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from feeders import topology
 from feeders.arrays import Bools, Complexes, Floats, Ints
 from feeders.errors import InputError, suggestion
 from feeders.files import find_file
-from feeders.spreadsheet import Row, read_table
+from feeders.network import topology
+from feeders.scenario.spreadsheet import Row, read_table
 
 BASE_MVA = 100.0
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feeders.arrays import Complexes, Floats, Ints
-from feeders.network import Network
-from feeders.plan import Prediction, Setting
-from feeders.state import AcState
+from feeders.network.elements import Network
+from feeders.network.state import AcState
+from feeders.scenario.plan import Prediction, Setting
 from feeders.transmission.system import Distribution, System, Transmission, places
 
 _POSITIVE_SEQUENCE = np.exp(2j * np.pi / 3 * np.arange(3)) / 3

@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from feeders import topology
 from feeders.arrays import Floats, Ints
 from feeders.case import Case, LoadFinder, feeder_script
-from feeders.circuit import Circuit
-from feeders.dss_extensions import DssExtensions
 from feeders.errors import InputError
-from feeders.network import Names, Network
-from feeders.preparation import SOLVER_SETTINGS, Prepared
-from feeders.reader import read_network
-from feeders.scenario import Scenario
-from feeders.sections.transmission import DistributionSystem, TransmissionSection
-from feeders.state import AcState
+from feeders.network import topology
+from feeders.network.elements import Names, Network
+from feeders.network.state import AcState
+from feeders.opendss.circuit import Circuit
+from feeders.opendss.dss_extensions import DssExtensions
+from feeders.opendss.preparation import SOLVER_SETTINGS, Prepared
+from feeders.opendss.reader import read_network
+from feeders.scenario.scenario import Scenario
+from feeders.scenario.sections.transmission import DistributionSystem, TransmissionSection
 from feeders.transmission import commands
 from feeders.transmission.commands import Substation
 from feeders.transmission.copies import Original, renamed

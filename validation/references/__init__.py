@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from feeders.files import read_text, write_text
-from feeders.plan import read_json
-from feeders.schema import Schema, checked
+from feeders.scenario.plan import read_json
+from feeders.scenario.schema import Schema, checked
 
 FOLDER = Path(__file__).parent
 

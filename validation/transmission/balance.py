@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from feeders.arrays import Complexes, Floats, Ints
-from feeders.engine import Engine
 from feeders.errors import EngineError
-from feeders.plan import Setting
+from feeders.opendss.engine import Engine
+from feeders.scenario.plan import Setting
 from feeders.transmission.commands import SUBSTATION_TAPS_PU, UNIT_REACTANCE_PU
 from feeders.transmission.dispatch import Dispatch
 from feeders.transmission.grid import BASE_MVA, TransmissionGrid

@@ -8,8 +8,8 @@ import numpy as np
 from feeders.transmission.dispatch import Dispatch
 from feeders.transmission.measurements import GridState, Loading
 from feeders.transmission.system import System
-from validation.checks import Finding, Rule
-from validation.step import ReplayedStep
+from validation.checks.rules import Finding, Rule
+from validation.replay.step import ReplayedStep
 
 TOLERANCE_MW = 1e-3  # the replay balances the generators to a tenth of this
 

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from feeders.engine import Engine
-from feeders.plan import Plan, Setting
-from feeders.state import solve
+from feeders.opendss.engine import Engine
+from feeders.opendss.measuring import solve
+from feeders.scenario.plan import Plan, Setting
 from feeders.transmission.dispatch import Dispatch, spell_out_steps
 from feeders.transmission.measurements import first_loading, grid_state
 from feeders.transmission.system import System
-from validation.checks import Finding, Rule, check
-from validation.commands import step_commands
-from validation.replay import Replay
-from validation.step import ReplayedStep
+from validation.checks.rules import Finding, Rule, check
+from validation.replay.commands import step_commands
+from validation.replay.feeder import Replay
+from validation.replay.step import ReplayedStep
 from validation.transmission.balance import balance
 from validation.transmission.checks import GRID_CHECKS, GridStep
 

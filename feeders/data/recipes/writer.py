@@ -1,4 +1,4 @@
-"""Writes the two tables that feeders/tables.py reads."""
+"""Writes the two tables that feeders/scenario/tables.py reads."""
 
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,0 +1,1 @@
+"""Partitioning, messages, links and the iteration driver."""

@@ -1,0 +1,101 @@
+"""The one iteration loop of every distributed controller.
+
+Agents compute, and talk to each other through the post. What is central is the stopping test: a
+few sums of squares go up, and an order that is the same for all comes back.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from controllers.agents.bus import Post, Route
+from controllers.agents.context import Context, Effort, Residual
+from feeders.arrays import Floats
+from feeders.errors import InputError
+
+Call = tuple[str, *tuple[Any, ...]]  # an agent's method, and its arguments
+
+# One iteration, given the order and whether to measure. If so, it returns each agent's sums of
+# squares: of the primal residual, of the dual residual, and of anything else that steers.
+Sweep = Callable[[Any, bool], Sequence[Floats]]
+
+
+class Driver:
+    def __init__(self, context: Context, effort: Effort) -> None:
+        self.context, self.effort = context, effort
+        self.team = context.team()
+        self.size = 0
+
+    def hire(self, make: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> None:
+        self.team.hire(make, arguments)
+        self.size += len(arguments)
+
+    def post(
+        self, routes: Sequence[Route], outbox_sizes: Sequence[int], reliable: bool = False
+    ) -> Post:
+        for silence in self.context.channel.settings.silences:
+            if silence.agent > len(outbox_sizes):
+                cause = f"there are only {len(outbox_sizes)} agents, not {silence.agent}"
+                raise InputError(cause, field="communication.silences")
+        return Post(routes, outbox_sizes, self.context, self.effort, reliable)
+
+    def tell(self, method: str, *arguments: Any) -> list[Any]:
+        """The same order for every agent."""
+        return self.team.call(method, [arguments] * self.size)
+
+    def exchange(self, post: Post, send: Call, receive: Call, waiting: int = 0) -> list[Any]:
+        """Each agent fills its outbox, and then is handed its inbox.
+
+        For each round of `waiting`, the same messages go out again first.
+        """
+        outboxes = self.tell(*send)
+        for _ in range(1 + waiting):
+            inboxes = post.deliver(outboxes)
+        return self.team.call(receive[0], [(inbox, *receive[1:]) for inbox in inboxes])
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.context.seconds_left <= 0
+
+    def iterate(
+        self,
+        sweep: Sweep,
+        phase: str,
+        tolerance: float | tuple[float, float],
+        most: int,
+        steer: Callable[[Floats], Any] = lambda norms: None,
+        measure_every: int = 1,
+    ) -> bool:
+        """Iterate until both residuals are within the tolerance; False if that is not reached.
+
+        A pair is the primal and the dual tolerance.
+        `steer` sees the norms of each measurement and gives the order for the next solve.
+        """
+        most_primal, most_dual = np.broadcast_to(tolerance, 2).tolist()
+        channel, order, quiet_since = self.context.channel, None, math.inf
+        for count in range(1, most + 1):
+            measured = count % measure_every == 0 or count == most or self.out_of_time
+            first_round, channel.stalest = channel.round + 1, math.inf
+            squares = sweep(order, measured)
+            self.effort.iterations += 1
+            order = None
+            if not measured:
+                continue
+            norms = np.sqrt(np.sum(squares, axis=0))
+            primal, dual = float(norms[0]), float(norms[1])
+            self.effort.residuals.append(Residual(self.effort.iterations, phase, primal, dual))
+            self.context.progress(
+                f"{phase}, iteration {self.effort.iterations}, residual {primal:.1e}"
+            )
+            channel.stopping_tests += 1
+            is_quiet = primal <= most_primal and dual <= most_dual
+            quiet_since = min(quiet_since, first_round) if is_quiet else math.inf
+            # Agreeing with an old message proves nothing, so all must be heard while it is quiet.
+            if is_quiet and channel.stalest >= quiet_since:
+                return True
+            if self.out_of_time:
+                break
+            order = steer(norms)
+        return False

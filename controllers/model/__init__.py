@@ -1,0 +1,1 @@
+"""The linear model: LinDistFlow, radiality, devices and their corrections."""

@@ -1,0 +1,71 @@
+"""Reads a solution of the linear model as the steps of a plan."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from controllers.model.lindistflow import Flow
+from controllers.model.radiality import Switching, Wiring
+from feeders.arrays import Complexes, Floats
+from feeders.case import Case
+from feeders.scenario.plan import PlanStep, Prediction, SetPoint
+
+
+def plan_steps(
+    case: Case, wiring: Wiring, switching: Switching, flow: Flow, x: Floats, may_shed: bool = False
+) -> list[PlanStep]:
+    grid, network = wiring.grid, case.network
+    shares = np.round(np.clip(x[flow.shares], 0, 1), 6)
+    if not may_shed:  # a solver's last digit must not look like shedding a restored load
+        shares = np.maximum.accumulate(shares)
+    outputs = np.round((x[flow.generator_p] + 1j * x[flow.generator_q]) * grid.base_kva, 3)
+    steps = []
+    for step in range(len(shares)):
+        closed = {each.name: each.normally_closed for each in network.switches}
+        closed |= dict(zip(wiring.switch_names, x[switching.closed[step]] > 0.5, strict=True))
+        live = x[switching.live[step]] > 0.5
+        dead = ~np.isin(case.circuit.bus_zone, case.circuit.bus_zone[wiring.zone_bus[live]])
+        banks = zip(network.capacitors, x[flow.capacitors[step]] > 0.5, strict=True)
+        taps = zip(network.regulators, x[flow.taps[step]], strict=True)
+        volts = np.sqrt(np.maximum(x[flow.u[step]], 0)) * live[wiring.node_zone]
+        power = x[flow.p[step]] + 1j * x[flow.q[step]]
+        drawn = np.concatenate([shares[step] * grid.load_pu * grid.base_kva, -outputs[step]])
+        steps.append(
+            PlanStep(
+                switches={name: "closed" if on else "open" for name, on in closed.items()},
+                loads={
+                    e.name: s for e, s in zip(network.loads, shares[step].tolist(), strict=True)
+                },
+                generators={
+                    each.name: SetPoint(kw=max(kva.real, 0) + 0.0, kvar=kva.imag + 0.0)
+                    for each, kva in zip(network.generators, outputs[step].tolist(), strict=True)
+                },
+                capacitors={c.name: "on" if on else "off" for c, on in banks if c.is_switched},
+                taps={each.name: round(tap) for each, tap in taps},
+                dead=[network.buses[bus].name for bus in np.flatnonzero(dead)],
+                prediction=_prediction(case, wiring, volts, power, drawn),
+            )
+        )
+    return steps
+
+
+def _prediction(
+    case: Case, wiring: Wiring, volts_pu: Floats, power_pu: Complexes, drawn_kva: Complexes
+) -> Prediction:
+    """The lumped secondaries are unfolded, so that every node and branch has a figure."""
+    grid, network = wiring.grid, case.network
+    (load_legs, load_parts), (unit_legs, unit_parts) = grid.loads.legs, grid.generators.legs
+    legs = sp.vstack([load_legs, unit_legs]), sp.block_diag([load_parts, unit_parts])
+    kv, ka = grid.secondaries.flow(grid.voltages_kv(volts_pu), legs, drawn_kva)
+    amps = 1000 * np.abs(ka)
+    rated_kv = volts_pu[grid.rated_node] * grid.base_kv[grid.rated_node]
+    kva = np.abs(grid.rated_flow @ power_pu) * grid.base_kva
+    amps[grid.rated_conductor] = np.divide(
+        kva, rated_kv, out=np.zeros_like(kva), where=rated_kv > 0
+    )
+    loadings = 100 * network.heaviest(amps)[0] / case.rating_amps
+    volts = np.round(np.abs(kv[:-1]) / network.node_base_kv, 6).tolist()
+    return Prediction(
+        voltages_pu={network.nodes[n]: volts[n] for n in np.flatnonzero(case.circuit.reachable)},
+        loadings_pct=dict(zip(network.branch_index, np.round(loadings, 3).tolist(), strict=True)),
+        source_kw=round(power_pu[grid.source_links].real.sum() * grid.base_kva, 3),
+    )

@@ -1,0 +1,1 @@
+"""Load pickup and reconfiguration: the problem and its controllers."""

@@ -1,0 +1,1 @@
+"""Non-convex ADMM and its baseline, after Roofegari nejad and Sun."""

@@ -1,0 +1,202 @@
+"""Consensus ADMM between areas: (21) and (22) of Roofegari nejad and Sun.
+
+An agent keeps one vector, `target` = z − u. Its message is x + u, so that the mean of the messages
+is the next z. The multiplier u never travels alone, so a stale message cannot make it drift.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from controllers.agents.areas import Area, deal
+from controllers.agents.bus import Route
+from controllers.agents.clustering import cluster_buses
+from controllers.agents.context import Context, Effort
+from controllers.agents.driver import Driver
+from controllers.base import Proposal
+from controllers.model.program import Role, Variables
+from controllers.pickup.problem import PickupProblem
+from controllers.solvers.subproblem import Condensed, Subproblem, undefined
+from feeders.arrays import Floats, Ints
+from feeders.case import Case
+from feeders.errors import InputError
+from feeders.network.state import AcState
+from feeders.scenario.plan import Setting
+from feeders.scenario.schema import Schema
+
+MEASURE_EVERY = 5
+MOST_DECISIONS = 1500  # of one agent, over all steps; its dense solve grows with their cube
+_SMALLEST_FLOW_PU = 0.02
+_SMALLEST_DEVICE_PU = 1e-4
+# Fitted once, for fewest iterations over faults in each zone of IEEE 123 and on IEEE 8500.
+_POWER_WEIGHT, _VOLTAGE_WEIGHT, _TAP_WEIGHT, _LOAD_WEIGHT = 2.0, 30.0, 3.0, 0.5
+
+
+class ConsensusSettings(Schema):
+    rho: Annotated[float, Field(gt=0)] = 1.0
+    clusters: Annotated[int, Field(ge=1)] | None = None
+    subproblems: Literal["condensed", "cvxpy"] = "condensed"
+    max_iterations: Annotated[int, Field(ge=1)] = 20_000  # for one plan
+
+
+def penalty_weights(variables: Variables) -> Floats:
+    """ρ's factor for each variable, such that one price moves all by a like share of their size."""
+    role = variables.role
+    flow = np.maximum(variables.size, _SMALLEST_FLOW_PU)
+    device = np.maximum(variables.size, _SMALLEST_DEVICE_PU)
+    span = np.where(role == Role.SETTING, np.maximum(variables.upper - variables.lower, 1), 1)
+    setting = np.where(span > 1, _TAP_WEIGHT, 1.0)
+    return np.select(
+        [role == Role.POWER, role == Role.VOLTAGE, role == Role.TOPOLOGY],
+        [_POWER_WEIGHT / flow, _VOLTAGE_WEIGHT * flow, 1.0],
+        np.where(role == Role.SETTING, setting, _LOAD_WEIGHT) * device / span,
+    )
+
+
+def shared_variables(area: Area) -> Ints:
+    return np.unique(np.concatenate([[], *area.shared_with.values()])).astype(int)
+
+
+class ConsensusAgent:
+    """One cluster's agent. It sees its own area and its inbox, and nothing else."""
+
+    def __init__(self, area: Area, settings: ConsensusSettings) -> None:
+        self.rho = settings.rho
+        self._kind = _subproblem_kind(settings.subproblems)
+        shared = shared_variables(area)
+        self.tracked = np.union1d(undefined(area.program), shared)
+        self.owned = area.owned[self.tracked]
+        self.shared = np.searchsorted(self.tracked, shared)
+        heard = np.concatenate([[], *area.shared_with.values()]).astype(int)
+        self.inbox_places = np.searchsorted(self.tracked, heard)
+        self._mean = 1 / (1 + np.bincount(self.inbox_places, minlength=len(self.tracked)))
+        self.weights = penalty_weights(area.program.variables.take(self.tracked))
+        self.target = area.program.variables.start[self.tracked]
+        self.x = self.z = self.z_before = self._offer = self.target
+        self._take(area, None)
+
+    def revise(self, area: Area) -> None:
+        """Take the area's corrected figures, and go on from the present iterate."""
+        self._take(area, self.subproblem)
+
+    def _take(self, area: Area, earlier: Subproblem | None) -> None:
+        self.area = area
+        self.variables = area.program.variables.take(self.tracked)
+        self.subproblem: Subproblem = self._kind(area.program, self.tracked, self.weights, earlier)
+        self.subproblem.price(self.variables.cost / self.rho)
+
+    def solve(self, order: Any, measured: bool) -> Floats:
+        """(21a)."""
+        self.x = self.subproblem.solve(self.target, exact=measured)
+        self._offer = 2 * self.x - self.target
+        outbox: Floats = self._offer[self.shared]
+        return outbox
+
+    def update(self, inbox: Floats, measured: bool) -> Floats | None:
+        """(21b) and (21c)."""
+        heard = np.bincount(self.inbox_places, inbox, minlength=len(self._offer))
+        self.z_before = self.z
+        self.z = self.consensus((self._offer + heard) * self._mean)
+        gap = self.z - self.x
+        squares = self.residuals(gap) if measured else None
+        self.advance(gap)
+        return squares
+
+    def consensus(self, mean: Floats) -> Floats:
+        return mean
+
+    def advance(self, gap: Floats) -> None:
+        self.target = self.target + gap
+
+    def residuals(self, gap: Floats) -> Floats:
+        """(22): disagreement with the neighbours, and the movement of the consensus."""
+        apart = gap[self.shared]
+        return np.array(
+            [apart @ apart, self.rho**2 * (self.weights @ (self.z - self.z_before) ** 2)]
+        )
+
+    def decisions(self) -> tuple[Ints, Floats]:
+        return self.area.ids[self.area.owned], self.subproblem.values()[self.area.owned]
+
+
+def _subproblem_kind(name: str) -> type[Subproblem]:
+    if name == "condensed":
+        return Condensed
+    from controllers.solvers.reference_subproblem import Reference
+
+    return Reference
+
+
+class ConsensusController:
+    """Clusters the feeder, hands each agent its area, and gathers their decisions into a plan."""
+
+    def __init__(self, case: Case, context: Context, settings: ConsensusSettings) -> None:
+        self.problem = PickupProblem(case)
+        self.settings = settings
+        self.effort = Effort()
+        self.driver = Driver(context, self.effort)
+        self.bus_cluster = cluster_buses(self.problem.grid, settings.clusters)
+
+    def make_agents(self, areas: list[Area]) -> None:
+        raise NotImplementedError
+
+    def agree(self) -> bool:
+        """Iterate to a plan. Returns whether the residuals say that it converged."""
+        raise NotImplementedError
+
+    @property
+    def tolerance(self) -> float:
+        return float(1e-4 * self.driver.size**0.5)
+
+    def propose(self) -> Proposal:
+        self.formulation = formulation = self.problem.formulate()
+        program = formulation.program
+        self.brief(deal(program, self.bus_cluster))
+        converged = self.agree()
+        x = np.zeros(len(program.variables))
+        for ids, values in self.driver.tell("decisions"):
+            x[ids] = values
+        x = np.where(program.variables.integer, np.round(x), x)
+        buses = self.problem.case.network.buses
+        clusters = {buses[b].name: c + 1 for b, c in enumerate(self.bus_cluster.tolist()) if c >= 0}
+        return Proposal(
+            self.problem.plan(formulation, x),
+            self.problem.objective(program.cost_of(x)),
+            converged,
+            details={"agents": self.driver.size, "clusters": clusters},
+        )
+
+    def brief(self, areas: list[Area]) -> None:
+        if self.driver.size:
+            self.driver.team.call("revise", [(area,) for area in areas])
+            return
+        if (largest := max(len(undefined(area.program)) for area in areas)) > MOST_DECISIONS:
+            raise InputError(
+                f"one cluster would have {largest:,} decisions, past the limit of "
+                f"{MOST_DECISIONS:,}; use fewer steps, more clusters, or the central controller"
+            )
+        self.make_agents(areas)
+        outboxes = [shared_variables(area) for area in areas]
+        routes = [
+            Route(
+                sender,
+                receiver,
+                np.searchsorted(outboxes[sender], areas[sender].shared_with[receiver]),
+            )
+            for receiver, area in enumerate(areas)
+            for sender in area.shared_with
+        ]
+        sizes = [len(each) for each in outboxes]
+        self.post = self.driver.post(routes, sizes)
+        self.reliable_post = self.driver.post(routes, sizes, reliable=True)
+
+    def sweep(self, order: Any, measured: bool) -> list[Floats]:
+        """Late values make the iteration unstable, so the agents wait out the links' delay."""
+        waiting = self.driver.context.channel.settings.delay_rounds
+        send, receive = ("solve", order, measured), ("update", measured)
+        return self.driver.exchange(self.post, send, receive, waiting)
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        self.problem.correct(settings, states)

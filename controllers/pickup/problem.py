@@ -1,0 +1,150 @@
+"""Load pickup and reconfiguration under a rising supply: (1) to (13) of Roofegari nejad and Sun."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.model.corrections import (
+    Corrections,
+    corrected,
+    planning_band_pu,
+    predicted_pu,
+    uncorrected,
+    with_margins,
+)
+from controllers.model.grid import Grid
+from controllers.model.lindistflow import Flow, FlowModel, Formulation
+from controllers.model.prediction import plan_steps
+from controllers.model.program import Builder, Role, sparse
+from controllers.model.radiality import Switching, Wiring, add_switching
+from feeders.arrays import Floats, Ints
+from feeders.case import Case
+from feeders.errors import InputError
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, Setting, normal_setting
+
+_MOSTLY = 0.75
+
+
+class Misfit(NamedTuple):
+    """A replay's worst voltages."""
+
+    from_model: float
+    below_band: float
+    above_band: float
+
+
+class PickupProblem:
+    """Maximises priority × kW served, summed over the steps, less the cost of moved switches."""
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.grid = Grid(case.circuit)
+        self.wiring = Wiring(self.grid)
+        self.corrections: Corrections = uncorrected(case, self.grid)
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        self.corrections = corrected(self.case, self.grid, self.corrections, settings, states)
+
+    def intact_is_nearer(self, states: Sequence[AcState]) -> bool:
+        """Whether the fault changes so little that the intact feeder is a better guide to the
+        next plan than this one is, which a far-off model made."""
+        network = self.case.network
+        intact_kw = self.case.circuit.intact.drawn_kva(network.loads).real.sum()
+        return self.case.scenario.supply.kw is None and all(
+            state.drawn_kva(network.loads).real.sum() > _MOSTLY * intact_kw
+            and not any(state.closed[s.name] and not s.normally_closed for s in network.switches)
+            for state in states
+        )
+
+    def correct_from_intact(self, states: Sequence[AcState]) -> None:
+        network, intact = self.case.network, self.case.circuit.intact
+        given = zip(network.generators, -intact.drawn_kva(network.generators), strict=True)
+        setting = replace(normal_setting(network), outputs_kva={g.name: kva for g, kva in given})
+        self.correct([setting] * len(states), [intact] * len(states))
+        for step, state in enumerate(states):  # a slope would keep its zone from going dead
+            self.corrections.kvar_slopes[step] *= state.live[self.grid.nodes]
+
+    def misfit_pu(self, settings: Sequence[Setting], states: Sequence[AcState]) -> Misfit:
+        low, high = planning_band_pu(self.case, self.grid)
+        volts = np.array([np.where(e.live, e.magnitudes_pu, np.nan) for e in states])
+        volts = volts[:, self.grid.nodes]
+        errors = np.abs([predicted_pu(self.grid, each) for each in settings] - volts)
+        if any(state.failure for state in states):
+            return Misfit(np.inf, np.inf, 0)
+        return Misfit(*(np.nanmax(each, initial=0) for each in (errors, low - volts, volts - high)))
+
+    def formulate(self) -> Formulation:
+        """Its rows' cushions are one more margin of each limit."""
+        plain = self._formulate(self.corrections)
+        rows = plain.program.rows
+        inner = self._formulate(with_margins(self.case, self.grid, self.corrections)).program.rows
+        limits = np.nan_to_num([[inner.lower, inner.upper], [rows.lower, rows.upper]])
+        rows = replace(rows, cushion=limits[0] - limits[1])
+        return replace(plain, program=replace(plain.program, rows=rows))
+
+    def _formulate(self, corrections: Corrections) -> Formulation:
+        builder = Builder(self.case.steps)
+        switching = self._isolate_and_reconfigure(builder)
+        shares = self._pick_up_loads(builder)
+        flow = FlowModel(builder, self.case, self.wiring, switching, corrections).add(shares)
+        limit_supply(builder, self.grid, flow, corrections)
+        self._limit_operations(builder, switching.closed)
+        return Formulation(builder.build(), switching, flow)
+
+    def plan(self, formulation: Formulation, x: Floats) -> Plan:
+        steps = plan_steps(self.case, self.wiring, formulation.switching, formulation.flow, x)
+        return Plan(scenario=self.case.scenario.name, steps=steps)
+
+    def objective(self, cost: float) -> float:
+        """A cost of the programme as (1) has it, in weighted kW."""
+        return -cost * self.grid.base_kva
+
+    def _isolate_and_reconfigure(self, builder: Builder) -> Switching:
+        """(12), (13), and the second term of (1)."""
+        case, wiring = self.case, self.wiring
+        isolating = np.isin(wiring.switch_names, list(case.isolating_switches))
+        cost = case.scenario.switch_cost_kw / self.grid.base_kva
+        builder.constant += cost * wiring.normally_closed.sum() * case.steps
+        closing_cost = np.where(wiring.normally_closed, -cost, cost)
+        return add_switching(builder, wiring, case.faulted_buses, isolating, closing_cost)
+
+    def _pick_up_loads(self, builder: Builder) -> Ints:
+        """(2), (3) at a constant power factor, (11), and the first term of (1)."""
+        case, loads, power = self.case, self.grid.loads, self.grid.load_pu
+        roles = np.where(case.dispatchable, Role.SHARE, Role.PICKUP)
+        worth = case.priority * np.abs(power.real)
+        shares = builder.variables(
+            roles, loads.bus, 0, loads.attached, cost=-worth, start=1, size=np.abs(power)
+        )
+        builder.rows(loads.bus, [(1, shares[1:]), (-1, shares[:-1])], lower=0)
+        return shares
+
+    def _limit_operations(self, builder: Builder, closed: Ints) -> None:
+        most, wiring = self.case.scenario.limits.operations_per_step, self.wiring
+        if most is None:
+            return
+        isolating = np.isin(wiring.switch_names, list(self.case.isolating_switches))
+        if (needed := (isolating & wiring.normally_closed).sum()) > most:
+            cause = f"isolating the faults in the first step takes {needed} operations"
+            raise InputError(cause, field="limits.operations_per_step")
+        bus = wiring.switch_bus
+        moved = builder.variables(Role.SHARE, bus, 0, 1)
+        for sign in (1, -1):
+            builder.rows(
+                bus, [(1, moved[:1]), (sign, closed[:1])], lower=sign * wiring.normally_closed
+            )
+            builder.rows(bus, [(1, moved[1:]), (sign, closed[1:]), (-sign, closed[:-1])], lower=0)
+        total = sparse([(0, switch, 1.0) for switch in range(len(bus))], (1, len(bus)))
+        builder.rows(self.grid.node_bus[:1], [(total, moved)], upper=most)
+
+
+def limit_supply(builder: Builder, grid: Grid, flow: Flow, corrections: Corrections) -> None:
+    """(6), over all sources and phases."""
+    total = sparse([(0, link, 1.0) for link in grid.source_links], (1, len(grid.link_end)))
+    for axis, power in enumerate((flow.p, flow.q)):
+        least, most = (each[:, [axis]] for each in corrections.supply_pu)
+        if np.isfinite([least, most]).any():
+            builder.rows(grid.node_bus[:1], [(total, power)], least, most)

@@ -1,0 +1,72 @@
+"""The fields of result.json, which tables, plots and reports are made from."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from cosim.results.records import (
+    Allowance,
+    Attempt,
+    Boundary,
+    Crew,
+    Layout,
+    Profile,
+    Record,
+    Residuals,
+    Step,
+    Verdict,
+    Violation,
+)
+from feeders.scenario.plan import Plan
+
+
+class ResultData(Record):
+    """docs/results.md describes each field."""
+
+    format: Literal[1] = 1
+    scenario: str
+    controller: str
+    verdict: Verdict
+    converged: bool | None
+    ending: str
+    iterations: int
+    objective: float | None
+    minimises: bool = False
+    bound: float | None
+    seconds: float
+    seed: int
+    engine: str
+    versions: dict[str, str]
+    agents: int | None = None
+    messages: int = 0
+    message_bytes: int = 0
+    message_rounds: int = 0
+    message_loss: float = 0.0
+    latency_ms: float | None = None
+    distributed_seconds: float | None = None
+    steps: list[Step]
+    attempts: list[Attempt] = []
+    corrections: list[str] = []
+    notes: list[str] = []
+    allowances: list[Allowance] = []
+    crews: list[Crew] = []
+    boundaries: list[Boundary] = []
+    details: dict[str, Any] = {}
+    residuals: Residuals = Residuals()
+    layout: Layout
+    profiles: list[Profile]
+    plan: Plan = Field(exclude=True)
+    scripts: list[str] = Field(exclude=True)
+
+    @property
+    def holds(self) -> bool:
+        return self.verdict == "pass"
+
+    @property
+    def served_kw(self) -> float:
+        """Summed over the steps."""
+        return sum(step.served_kw for step in self.steps)
+
+    @property
+    def violations(self) -> list[Violation]:
+        return [each for step in self.steps for each in step.violations]

@@ -1,0 +1,121 @@
+"""A result's tables, for pandas and for the CSV files."""
+
+import csv
+import io
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from cosim.results.data import ResultData
+from cosim.results.records import Attempt, Record, Step, Violation
+from feeders.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Row = tuple[Any, ...]
+
+
+class Table(NamedTuple):
+    columns: tuple[str, ...]
+    rows: Callable[[ResultData], Iterable[Row]]
+
+
+def _of_records(kind: type[Record], pick: Callable[[ResultData], Iterable[Record]]) -> Table:
+    """One row for each record, with a count in place of each list."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, dict):
+            return sum(value.values())
+        return len(value) if isinstance(value, list) else value
+
+    return Table(
+        tuple(kind.model_fields),
+        lambda result: (tuple(cell(value) for _, value in each) for each in pick(result)),
+    )
+
+
+def _switching(result: ResultData) -> Iterator[Row]:
+    for step in result.steps:
+        yield from ((step.number, each.name, each.action) for each in step.switched)
+
+
+def _voltages(result: ResultData) -> Iterator[Row]:
+    layout = result.layout
+    for step, profile in zip(result.steps, result.profiles, strict=True):
+        for bus, phase, linear, ac in zip(
+            layout.node_buses,
+            layout.node_phases,
+            profile.linear_voltages_pu,
+            profile.voltages_pu,
+            strict=True,
+        ):
+            error = None if linear is None else round(linear - ac, 6)
+            yield (
+                step.number,
+                layout.buses[bus],
+                phase,
+                layout.bus_is_primary[bus],
+                linear,
+                ac,
+                error,
+            )
+
+
+def _loadings(result: ResultData) -> Iterator[Row]:
+    for step, profile in zip(result.steps, result.profiles, strict=True):
+        for name, linear, ac in zip(
+            result.layout.branches, profile.linear_loadings_pct, profile.loadings_pct, strict=True
+        ):
+            yield step.number, name, linear, ac, None if linear is None else round(linear - ac, 3)
+
+
+def _residuals(result: ResultData) -> Iterable[Row]:
+    return zip(*(column for _, column in result.residuals), strict=True)
+
+
+def _crews(result: ResultData) -> Iterator[Row]:
+    for crew in result.crews:
+        yield from ((crew.name, a.kind, a.site, a.start_min, a.end_min) for a in crew.timetable)
+
+
+def _boundaries(result: ResultData) -> Iterator[Row]:
+    for each in result.boundaries:
+        powers = zip(each.planned_kw, each.ac_kw, each.ac_kvar, strict=True)
+        yield from ((number, each.name, *row) for number, row in enumerate(powers, start=1))
+
+
+TABLES = {
+    "steps": _of_records(Step, lambda result: result.steps),
+    "switching": Table(("step", "element", "action"), _switching),
+    "violations": _of_records(Violation, lambda result: result.violations),
+    "voltages": Table(
+        ("step", "bus", "phase", "primary", "linear_pu", "ac_pu", "error_pu"), _voltages
+    ),
+    "loadings": Table(("step", "branch", "linear_pct", "ac_pct", "error_pct"), _loadings),
+    "attempts": _of_records(Attempt, lambda result: result.attempts),
+    "residuals": Table(("iteration", "phase", "primal", "dual"), _residuals),
+    "crews": Table(("crew", "activity", "site", "start_min", "end_min"), _crews),
+    "boundaries": Table(("step", "system", "planned_kw", "ac_kw", "ac_kvar"), _boundaries),
+}
+
+
+def frame(result: ResultData, name: str) -> "DataFrame":
+    from pandas import DataFrame
+
+    if name not in TABLES:
+        raise InputError(f"a result has no such table{suggestion(name, TABLES)}", name)
+    return DataFrame(list(TABLES[name].rows(result)), columns=list(TABLES[name].columns))
+
+
+def as_csv(columns: Iterable[str], rows: Iterable[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([_inert(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run a name that starts like a formula; an apostrophe keeps it text."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell

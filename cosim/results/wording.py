@@ -1,0 +1,102 @@
+"""The sentences that the terminal, the report and a notebook all use for a result."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+
+from cosim.results.data import ResultData
+from cosim.results.records import Allowance, Violation
+
+_ENDINGS = {
+    "first plan": "This is the controller's first plan, with no correction.",
+    "round limit": "The corrections had not settled at their round limit.",
+    "no gain": "The corrections ended when they had little left to gain.",
+    "time limit": "The time limit ended the run early.",
+    "interrupted": "The run was interrupted.",
+    "no further plan": "No plan was found on the corrected model.",
+    "load left": "No further load can be picked up within the limits.",
+    "step limit": "The scenario allows no further step.",
+}
+
+
+def figure(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def verdict(result: ResultData) -> str:
+    subject = f"{result.scenario}, {result.controller}" if result.controller else result.scenario
+    if result.holds:
+        return f"PASS  {subject}: every step holds in AC power flow."
+    failing = sum(bool(step.violations) for step in result.steps)
+    found = counted(len(result.violations), "violation")
+    return f"FAIL  {subject}: {found} in {failing} of {counted(len(result.steps), 'step')}."
+
+
+def effort(result: ResultData) -> str:
+    if result.converged is None or result.objective is None:
+        return f"Replayed in {result.seconds:.1f} s."
+    state = "Converged" if result.converged else "Did NOT converge"
+    if result.iterations:
+        state += f" in {counted(result.iterations, 'iteration')}"
+    if result.agents:
+        state += f" of {counted(result.agents, 'agent')}"
+    bound = "" if result.bound is None else f" (bound {result.bound:,.6g})"
+    sentences = [
+        f"{state}; {counted(len(result.attempts), 'plan')} replayed; {result.seconds:.1f} s.",
+        f"Objective {result.objective:,.6g}{bound}.",
+        _ENDINGS.get(result.ending, ""),
+    ]
+    if "restored_pct" in result.details:
+        share, minutes = result.details["restored_pct"], result.details["minutes"]
+        sentences.insert(2, f"{share:g}% of the load is back after {minutes:.1f} minutes.")
+    if not result.converged:
+        sentences.append("The plan is the controller's last iterate, and may be far from the best.")
+    return " ".join(filter(None, sentences))
+
+
+def communication(result: ResultData) -> str:
+    if result.distributed_seconds is None:
+        return ""
+    loss = f" at {result.message_loss:.0%} loss" if result.message_loss else ""
+    return (
+        f"{counted(result.messages, 'message')} ({result.message_bytes / 1e6:,.2f} MB) in "
+        f"{counted(result.message_rounds, 'round')}{loss}: about "
+        f"{result.distributed_seconds:,.1f} s with a machine for each agent and "
+        f"{result.latency_ms:g} ms links."
+    )
+
+
+def worst_violations(result: ResultData) -> list[str]:
+    """The worst of each rule and step first, so that a short list shows every kind."""
+    groups: dict[tuple[int, str], list[Violation]] = {}
+    for each in result.violations:
+        groups.setdefault((each.step, each.rule), []).append(each)
+    for group in groups.values():
+        group.sort(key=lambda each: -abs((each.value or 0) - (each.limit or 0)))
+    return [each.message for rank in zip_longest(*groups.values()) for each in rank if each]
+
+
+def notes(result: ResultData) -> list[str]:
+    return [*result.notes, *allowance_notes(result.allowances)]
+
+
+def against(value: float, limit: float, unit: str, digits: int = 6) -> str:
+    """With as many more digits as it takes to tell the two apart."""
+    digits = next((n for n in range(digits, 12) if f"{value:.{n}g}" != f"{limit:.{n}g}"), digits)
+    return " against ".join(f"{each:.{digits}g} {unit}".rstrip() for each in (value, limit))
+
+
+def allowance_notes(allowances: Sequence[Allowance]) -> list[str]:
+    sentences = []
+    for unit, noun in (("pu", "voltage limit"), ("A", "rating")):
+        if found := [each for each in allowances if each.unit == unit]:
+            worst = max(found, key=lambda each: abs(each.allowed / each.limit - 1))
+            sentences.append(
+                f"The intact feeder already breaks {counted(len(found), noun)}, and its own value "
+                f"is the limit there. The worst is {worst.element}: "
+                f"{against(worst.allowed, worst.limit, unit, digits=5)}."
+            )
+    return sentences

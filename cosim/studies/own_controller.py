@@ -1,0 +1,174 @@
+"""A user's own controller: what it is shown, and how it joins the correction loop."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from controllers.agents.context import Context, Effort
+from controllers.base import Proposal
+from controllers.model.lindistflow import Formulation
+from controllers.pickup.problem import PickupProblem
+from feeders.arrays import Bools, Floats, Ints, Sparse
+from feeders.case import Case
+from feeders.errors import InputError
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, Setting, spell_out
+from feeders.scenario.scenario import Scenario
+from feeders.scenario.schema import checked
+from validation.replay.commands import fed_buses
+
+
+class Load(NamedTuple):
+    name: str
+    zone: int
+    kw: tuple[float, ...]  # its draw at each step: rated at first, then as AC measured it
+    priority: float
+    dispatchable: bool
+
+
+class Switch(NamedTuple):
+    name: str
+    zones: tuple[int, int]
+    phases: int
+    normally_closed: bool
+    must_open: bool  # to isolate a fault
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """Minimise cost · x, with lower ≤ x ≤ upper and row_lower ≤ matrix x ≤ row_upper."""
+
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    integer: Bools
+    matrix: Sparse
+    row_lower: Floats
+    row_upper: Floats
+    columns: dict[str, Ints]  # of each load, switch, capacitor and regulator: one for each step
+
+
+class Problem:
+    """What a controller plans on, with every correction so far. See docs/python.md."""
+
+    def __init__(self, pickup: PickupProblem) -> None:
+        self._pickup = pickup
+        case, corrections, grid = pickup.case, pickup.corrections, pickup.grid
+        zone = (case.circuit.bus_zone + 1).tolist()
+        kw = corrections.load_pu.real.T * grid.base_kva
+        self.steps: int = case.steps
+        self.replays: int = corrections.rounds
+        self.supply_kw: list[float] = (corrections.supply_pu[1][:, 0] * grid.base_kva).tolist()
+        self.losses_kw: list[float] = (
+            corrections.losses_pu.real.sum(axis=1) * grid.base_kva
+        ).tolist()
+        self.source_zones = {zone[source.buses[0]] for source in case.working_sources}
+        self.faulted_zones = {zone[bus] for bus in np.flatnonzero(case.faulted_buses)}
+        self.loads = [
+            Load(load.name, zone[load.buses[0]], tuple(draw), priority, dispatchable)
+            for load, draw, priority, dispatchable in zip(
+                case.network.loads,
+                kw.tolist(),
+                case.priority.tolist(),
+                case.dispatchable.tolist(),
+                strict=True,
+            )
+        ]
+        self.switches = [
+            Switch(
+                each.name,
+                (zone[each.buses[0]], zone[each.buses[1]]),
+                int(case.network.is_phase[list(each.terminals[0])].sum()),
+                each.normally_closed,
+                each.name in case.isolating_switches,
+            )
+            for each in case.network.switches
+        ]
+
+    @cached_property
+    def _formulation(self) -> Formulation:
+        return self._pickup.formulate()
+
+    @cached_property
+    def model(self) -> LinearModel:
+        stated, network = self._formulation, self._pickup.case.network
+        variables, rows = stated.program.variables, stated.program.rows
+        named = (
+            ([each.name for each in network.loads], stated.flow.shares),
+            (self._pickup.wiring.switch_names, stated.switching.closed),
+            ([each.name for each in network.capacitors], stated.flow.capacitors),
+            ([each.name for each in network.regulators], stated.flow.taps),
+        )
+        return LinearModel(
+            variables.cost.copy(),
+            variables.lower.copy(),
+            variables.upper.copy(),
+            variables.integer,
+            rows.matrix,
+            rows.lower,
+            rows.upper,
+            {n: at for names, block in named for n, at in zip(names, block.T, strict=True)},
+        )
+
+
+class OwnController(Protocol):
+    def plan(self, problem: Problem) -> Mapping[str, Any] | Floats:
+        """A plan with the keys of plan.json, or a solution of `problem.model`."""
+
+
+def checked_own(controller: Any, scenario: Scenario) -> OwnController:
+    own: OwnController = controller() if isinstance(controller, type) else controller
+    name = type(own).__name__
+    if not callable(getattr(own, "plan", None)):
+        raise InputError("a controller needs a method plan(problem)", name)
+    if scenario.problem != "pickup":
+        cause = f"your own controller can solve load pickup, not a {scenario.problem} problem"
+        raise InputError(f"{cause}; check its plan with validate", name)
+    return own
+
+
+class Adapter:
+    def __init__(self, own: OwnController, case: Case, context: Context) -> None:
+        self._own, self._pickup = own, PickupProblem(case)
+        self.effort = Effort()
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        self._pickup.correct(settings, states)
+
+    def propose(self) -> Proposal:
+        problem, where = Problem(self._pickup), f"{type(self._own).__name__}.plan"
+        answer = self._own.plan(problem)
+        if isinstance(answer, Mapping):
+            plan = checked(Plan, answer, where)
+        else:
+            plan = self._pickup.plan(problem._formulation, _solution(answer, problem.model, where))
+        if len(plan.steps) != problem.steps:
+            cause = f"the scenario has {problem.steps} steps, and the plan {len(plan.steps)}"
+            raise InputError(cause, where=where)
+        return Proposal(plan, self._worth(plan, problem), converged=True)
+
+    def _worth(self, plan: Plan, problem: Problem) -> float:
+        """The objective of the built-in controllers, so that the two can be compared."""
+        case, total = self._pickup.case, 0.0
+        buses = [load.buses[0] for load in case.network.loads]
+        worth = case.priority * np.abs([load.kw for load in case.network.loads])
+        for setting in spell_out(plan, case.network):
+            served = setting.load_shares(case.network) * fed_buses(case, setting)[buses]
+            total += float(served @ worth)
+            moved = sum(setting.closed[s.name] != s.normally_closed for s in problem.switches)
+            total -= moved * case.scenario.switch_cost_kw
+        return float(total)
+
+
+def _solution(answer: Any, model: LinearModel, where: str) -> Floats:
+    is_vector = isinstance(answer, np.ndarray) and answer.shape == model.cost.shape
+    if not is_vector or not np.isfinite(answer).all():
+        cause = f"return a plan as a mapping, or an array of {len(model.cost)} finite values"
+        raise InputError(f"{cause}, not {type(answer).__name__}", where=where)
+    x: Floats = np.where(model.integer, np.round(answer), answer)
+    if (worst := np.abs(x - answer).max()) > 1e-3:
+        raise InputError(f"an integer variable is {worst:.3g} from a whole value", where=where)
+    return x

@@ -1,0 +1,198 @@
+"""Writes down a replay, and the loop that led to it, as a result."""
+
+import platform
+from collections import Counter
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from cosim.results import records
+from cosim.results.wording import against
+from cosim.studies.changes import describe_corrections
+from cosim.studies.loop import Outcome, Round
+from feeders.arrays import Bools, Floats
+from feeders.case import Case
+from feeders.network import topology
+from validation.checks.rules import Finding
+from validation.replay.feeder import Replay
+from validation.replay.step import ReplayedStep
+
+_LIBRARIES = ("restoration-cosim", "numpy", "scipy", "daqp", "cvxpy", "highspy")
+
+
+def versions(engine_version: str) -> dict[str, str]:
+    found = {name: version(name) for name in _LIBRARIES}
+    return found | {"opendss": engine_version, "python": platform.python_version()}
+
+
+def replay_fields(replay: Replay, clusters: dict[str, int]) -> dict[str, Any]:
+    case = replay.steps[0].case
+    return {
+        "verdict": _verdict(replay),
+        "steps": list(map(_step, replay.steps, replay.findings)),
+        "notes": list(case.circuit.notes),
+        "allowances": allowances(case),
+        "layout": layout(case, clusters),
+        "profiles": [_profile(step) for step in replay.steps],
+        "scripts": [step.script for step in replay.steps],
+    }
+
+
+def outcome_fields(outcome: Outcome) -> dict[str, Any]:
+    proposal, effort = outcome.chosen.proposal, outcome.effort
+    details = dict(proposal.details)
+    columns = zip(records.Residuals.model_fields, zip(*effort.residuals, strict=True), strict=False)
+    return replay_fields(outcome.chosen.replay, details.pop("clusters", {})) | {
+        "converged": proposal.converged,
+        "ending": outcome.ending,
+        "iterations": effort.iterations,
+        "objective": proposal.objective,
+        "minimises": proposal.minimises,
+        "bound": proposal.bound,
+        "agents": details.pop("agents", None),
+        "messages": effort.messages,
+        "message_bytes": effort.message_bytes,
+        "attempts": [_attempt(n, each, outcome) for n, each in enumerate(outcome.rounds, start=1)],
+        "corrections": describe_corrections(outcome),
+        "crews": outcome.crews,
+        "boundaries": outcome.boundaries,
+        "details": details,
+        "residuals": dict(columns),
+    }
+
+
+def _verdict(replay: Replay) -> records.Verdict:
+    return "pass" if replay.holds else "fail"
+
+
+def _attempt(number: int, attempt: Round, outcome: Outcome) -> records.Attempt:
+    steps = attempt.replay.steps
+    errors = [e for step in steps if (e := step.max_voltage_error_pu) is not None]
+    return records.Attempt(
+        number=number,
+        verdict=_verdict(attempt.replay),
+        converged=attempt.proposal.converged,
+        objective=attempt.proposal.objective,
+        served_kw=round(sum(step.load_kva.real.sum() for step in steps), 3),
+        max_voltage_error_pu=max(errors, default=None),
+        violations=Counter(str(each.rule) for step in attempt.replay.findings for each in step),
+        iterations=attempt.iterations,
+        chosen=attempt is outcome.chosen,
+    )
+
+
+def _step(step: ReplayedStep, findings: list[Finding]) -> records.Step:
+    state, network, supply = step.state, step.case.network, step.case.scenario.supply.kw
+
+    def extreme(pick: Any, nodes: Bools) -> float | None:
+        volts = state.magnitudes_pu[nodes & state.live]
+        return round(float(pick(volts)), 6) if volts.size else None
+
+    served, generated = step.load_kva.real.sum(), step.generator_kva.real.sum()
+    return records.Step(
+        number=step.number,
+        served_kw=_kw(served),
+        source_kw=_kw(step.source_kva.real),
+        source_kvar=_kw(step.source_kva.imag),
+        generation_kw=_kw(generated),
+        losses_kw=_kw(state.drawn_kva(network.branches).real.sum()),
+        supply_kw=supply[min(step.number, len(supply)) - 1] if supply else None,
+        loads_served=int((step.served_shares > 0).sum()),
+        v_min_pu=extreme(np.min, network.node_is_primary),
+        v_max_pu=extreme(np.max, network.node_is_primary),
+        secondary_v_min_pu=extreme(np.min, ~network.node_is_primary),
+        secondary_v_max_pu=extreme(np.max, ~network.node_is_primary),
+        max_loading_pct=round(float(step.loadings_pct.max(initial=0)), 3),
+        max_voltage_error_pu=step.max_voltage_error_pu,
+        linear_source_kw=step.setting.prediction.source_kw if step.setting.prediction else None,
+        switched=[
+            records.Switched(name=name, action="close" if close else "open")
+            for name, close in step.operations
+        ],
+        violations=[_violation(step.number, each) for each in findings],
+    )
+
+
+def _kw(value: float) -> float:
+    return round(float(value), 3) + 0.0
+
+
+def _violation(number: int, finding: Finding) -> records.Violation:
+    phase = f" phase {finding.phase}" if finding.phase else ""
+    message = f"Step {number}: {finding.element}{phase} {finding.what}"
+    if finding.value is not None and finding.limit is not None:
+        message += f" ({against(finding.value, finding.limit, finding.unit)})"
+    return records.Violation(
+        step=number,
+        rule=str(finding.rule),
+        element=finding.element,
+        phase=finding.phase,
+        value=finding.value,
+        limit=finding.limit,
+        unit=finding.unit,
+        message=message + ".",
+    )
+
+
+def _profile(step: ReplayedStep) -> records.Profile:
+    index = step.case.network.branch_index
+    return records.Profile(
+        voltages_pu=step.state.magnitudes_pu.round(6).tolist(),
+        linear_voltages_pu=_optional(step.predicted_voltages_pu),
+        loadings_pct=step.loadings_pct.round(3).tolist(),
+        linear_loadings_pct=_optional(step.predicted_loadings_pct),
+        open_branches=[index[name] for name, closed in step.state.closed.items() if not closed],
+        faulted_branches=[index[each.name] for each in step.case.faults],
+        faulted_buses=np.flatnonzero(step.case.faulted_buses).tolist(),
+    )
+
+
+def _optional(values: Floats) -> list[float | None]:
+    return [value if value == value else None for value in values.tolist()]
+
+
+def layout(case: Case, clusters: dict[str, int]) -> records.Layout:
+    network, limits = case.network, case.scenario.limits
+    distances, unit = topology.distances(network, case.circuit.forest)
+    return records.Layout(
+        buses=[bus.name for bus in network.buses],
+        bus_positions=[bus.position for bus in network.buses],
+        bus_is_primary=network.bus_is_primary.tolist(),
+        bus_zones=(case.circuit.bus_zone + 1).tolist(),
+        bus_clusters=[clusters.get(bus.name) for bus in network.buses],
+        bus_distances=_optional(distances.round(4)),
+        distance_unit=unit,
+        source_buses=[source.buses[0] for source in network.sources],
+        node_buses=network.node_bus.tolist(),
+        node_phases=network.node_phase.tolist(),
+        branches=list(network.branch_index),
+        branch_buses=[(each.buses[0], each.buses[-1]) for each in network.branches],
+        switches=[network.branch_index[each.name] for each in network.switches],
+        load_kw=_kw(sum(load.kw for load in network.loads)),
+        band_pu=(limits.v_min_pu, limits.v_max_pu),
+    )
+
+
+def allowances(case: Case) -> list[records.Allowance]:
+    network, limits = case.network, case.scenario.limits
+    found = [
+        records.Allowance(
+            element=f"Bus.{network.buses[network.node_bus[node]].name}",
+            phase=int(network.node_phase[node]),
+            limit=limit,
+            allowed=allowed[node],
+            unit="pu",
+        )
+        for allowed, limit in zip(
+            case.voltage_band_pu, (limits.v_min_pu, limits.v_max_pu), strict=True
+        )
+        for node in np.flatnonzero(case.checked_nodes & (allowed != limit))
+    ]
+    return found + [
+        records.Allowance(element=branch.name, phase=None, limit=rating, allowed=amps, unit="A")
+        for branch, rating, amps in zip(
+            network.branches, case.rating_amps, case.limit_amps, strict=True
+        )
+        if amps > rating
+    ]

@@ -1,0 +1,1 @@
+"""The network as plain data: its elements, topology, zones and AC state."""

@@ -1,0 +1,54 @@
+"""What OpenDSS measured in one power flow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from feeders.arrays import Bools, Complexes, Floats, Ints
+from feeders.network.elements import Device, Element, Network, with_ground
+
+LIVE_ABOVE_PU = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class AcState:
+    network: Network
+    failure: str  # why the solve cannot be trusted; empty when it can
+    voltages_pu: Complexes  # of each node
+    currents_a: Complexes  # into each conductor, as in `Network.conductor_nodes`
+    closed: dict[str, bool]  # each switch, read back from the engine
+    taps: dict[str, int]
+    capacitors_on: dict[str, bool]
+
+    @cached_property
+    def magnitudes_pu(self) -> Floats:
+        return np.abs(self.voltages_pu)
+
+    @cached_property
+    def live(self) -> Bools:
+        return (self.magnitudes_pu > LIVE_ABOVE_PU) & self.network.is_phase[:-1]
+
+    @cached_property
+    def voltages_kv(self) -> Complexes:
+        """Ends with the ground's zero."""
+        return with_ground(self.voltages_pu * self.network.node_base_kv)
+
+    @cached_property
+    def conductor_kva(self) -> Complexes:
+        return self.voltages_kv[self.network.conductor_nodes] * self.currents_a.conj()
+
+    def drawn_kva(self, elements: Sequence[Element]) -> Complexes:
+        """The power that each element takes from the network; a branch's is its loss."""
+        spans = self.network.conductor_spans
+        return np.array([self.conductor_kva[spans[e.name]].sum() for e in elements], dtype=complex)
+
+    def leg_voltages_pu(self, device: Device) -> list[float]:
+        kv = self.voltages_kv
+        return [abs(kv[one] - kv[other]) / device.leg_kv for one, other in device.legs]
+
+    @cached_property
+    def heaviest_current(self) -> tuple[Floats, Ints]:
+        """Each branch's highest rated current in amperes, and the conductor that carries it."""
+        return self.network.heaviest(np.abs(self.currents_a))

@@ -1,0 +1,1 @@
+"""Scripts, the two engines, reading a circuit and measuring its state."""

@@ -1,0 +1,188 @@
+"""The plan file, and its steps spelled out for one feeder."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from feeders.arrays import Complexes, Floats
+from feeders.errors import InputError, suggestion
+from feeders.files import read_text
+from feeders.network.elements import Names, Network
+from feeders.scenario.scenario import MAX_STEPS
+from feeders.scenario.schema import Schema, checked
+
+_Value = TypeVar("_Value")
+_AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+
+
+class SetPoint(Schema):
+    """A generator's output, over all its phases."""
+
+    kw: float
+    kvar: float = 0.0
+    voltage_pu: float | None = Field(default=None, description="What a grid's generator holds.")
+
+
+class Prediction(Schema):
+    """What the planner's own model expects of a step."""
+
+    voltages_pu: dict[str, float] = Field(default={}, description="By node, such as `76.1`.")
+    loadings_pct: dict[str, float] = Field(
+        default={}, description="By branch, of the scenario's rating."
+    )
+    source_kw: float | None = None
+
+
+class PlanStep(Schema):
+    """What changes at one step. Whatever it leaves out stays as it was."""
+
+    switches: dict[str, Annotated[Literal["open", "closed"], _AnyCase]] = {}
+    loads: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(
+        default={}, description="The share of each load that is served."
+    )
+    generators: dict[str, SetPoint] = {}
+    capacitors: dict[str, Annotated[Literal["on", "off"], _AnyCase]] = {}
+    taps: dict[str, int] = Field(default={}, description="By transformer, in steps from neutral.")
+    dead: list[str] | None = Field(
+        default=None,
+        description="The buses or nodes that are dead at this step. If left out: the buses that "
+        "no closed path joins to a source.",
+    )
+    minutes: float | None = Field(default=None, gt=0, description="A transmission step's length.")
+    crews: dict[str, list[str]] | None = Field(
+        default=None,
+        description="In a storm, the damages that each crew is to repair next, in order.",
+    )
+    prediction: Prediction | None = None
+
+
+class Plan(Schema):
+    """A restoration plan. Elements go by their OpenDSS names."""
+
+    format: Literal[1] = 1
+    scenario: str = ""
+    controller: str = ""
+    steps: list[PlanStep] = Field(min_length=1, max_length=MAX_STEPS)
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=1, exclude_none=True) + "\n"
+
+
+def load_plan(path: Path) -> Plan:
+    return checked(Plan, read_json(path), where=str(path))
+
+
+def read_json(path: Path) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        table: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in table:
+                raise InputError("this key stands twice in one object", key, where=str(path))
+            table[key] = value
+        return table
+
+    try:
+        return json.loads(read_text(path), object_pairs_hook=without_repeats)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"this is not valid JSON: {error}", where=str(path)) from None
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Everything that a plan has set by one step. What is missing follows the feeder."""
+
+    closed: dict[str, bool]  # every switch
+    shares: dict[str, float]
+    outputs_kva: dict[str, complex]
+    capacitors_on: dict[str, bool]
+    taps: dict[str, int]
+    dead_nodes: frozenset[int] | None = None
+    prediction: Prediction | None = None
+
+    def load_shares(self, network: Network) -> Floats:
+        """A load that the plan never names is connected, and draws whenever its bus is live."""
+        return np.array([self.shares.get(load.name, 1.0) for load in network.loads])
+
+    def generator_kva(self, network: Network) -> Complexes:
+        outputs = [self.outputs_kva.get(each.name, 0) for each in network.generators]
+        return np.array(outputs, dtype=complex)
+
+
+def normal_setting(network: Network) -> Setting:
+    return Setting({each.name: each.normally_closed for each in network.switches}, {}, {}, {}, {})
+
+
+def spell_out(plan: Plan, network: Network) -> list[Setting]:
+    """Each step with all that earlier steps set, under the network's own names."""
+    lines = Names.of(network.branches, "line")
+    loads = Names.of(network.loads, "load")
+    generators = Names.of(network.generators, "generator")
+    capacitors = Names.of((c for c in network.capacitors if c.is_switched), "capacitor")
+    regulators = Names.of(network.regulators, "regulator")
+    settings = [normal_setting(network)]
+    for number, step in enumerate(plan.steps, start=1):
+        before = settings[-1]
+        try:
+            setting = Setting(
+                before.closed | _resolved(step.switches, lines, lambda state: state == "closed"),
+                before.shares | _resolved(step.loads, loads, float),
+                before.outputs_kva
+                | _resolved(step.generators, generators, lambda at: complex(at.kw, at.kvar)),
+                before.capacitors_on | _resolved(step.capacitors, capacitors, "on".__eq__),
+                before.taps | _resolved(step.taps, regulators, int),
+                None if step.dead is None else _nodes(step.dead, network),
+                step.prediction,
+            )
+            _require_possible(setting, network)
+            _require_known(step.prediction or Prediction(), network, lines)
+        except InputError as error:
+            raise error.located(f"step {number} of the plan") from None
+        settings.append(setting)
+    return settings[1:]
+
+
+def _resolved(
+    given: Mapping[str, Any], names: Names, convert: Callable[[Any], _Value]
+) -> dict[str, _Value]:
+    resolved: dict[str, _Value] = {}
+    for written, value in given.items():
+        name = names.find(written)
+        if name in resolved:
+            raise InputError("it is set twice", name)
+        resolved[name] = convert(value)
+    return resolved
+
+
+def _nodes(names: list[str], network: Network) -> frozenset[int]:
+    nodes, buses = set(), []
+    for name in map(str.lower, names):
+        if name in network.bus_index:
+            buses.append(network.bus_index[name])
+        elif name in network.node_index:
+            nodes.add(network.node_index[name])
+        else:
+            hint = suggestion(name, network.bus_index)
+            raise InputError(f"the feeder has no such bus or node{hint}", name, "dead")
+    return frozenset(nodes.union(np.flatnonzero(np.isin(network.node_bus, buses)).tolist()))
+
+
+def _require_possible(setting: Setting, network: Network) -> None:
+    for name in setting.closed:
+        if not network.branches[network.branch_index[name]].is_switch:
+            raise InputError("it is not a switch; mark it as one with --switch", name)
+    for each in network.regulators:
+        if not each.min_tap <= (tap := setting.taps.get(each.name, 0)) <= each.max_tap:
+            raise InputError(f"tap {tap} is outside {each.min_tap} to {each.max_tap}", each.name)
+
+
+def _require_known(prediction: Prediction, network: Network, lines: Names) -> None:
+    for name in prediction.voltages_pu:
+        if name.lower() not in network.node_index:
+            raise InputError("the feeder has no such node; write it as 76.1", name, "prediction")
+    for name in prediction.loadings_pct:
+        lines.find(name, "prediction")

@@ -1,0 +1,144 @@
+"""The agents of NC-ADMM: what they know, and how they solve."""
+
+import pickle
+import tomllib
+
+import numpy as np
+import pytest
+from support import two_legs
+
+import cosim
+from benchmarks.stressed import stressed_scenario
+from controllers.agents.areas import deal
+from controllers.agents.context import Context
+from controllers.pickup.nc_admm.consensus import ConsensusAgent, ConsensusSettings
+from controllers.pickup.nc_admm.controller import NcAdmm
+from cosim.studies.arguments import resolve_scenario
+from feeders.case import build_case
+from feeders.scenario import catalogue
+
+
+def briefed(priority):
+    scenario = tomllib.loads(catalogue.scenario_file("ieee123-blackout").read_text())
+    scenario["loads"]["priority"]["s114a"] = priority
+    controller = NcAdmm(build_case(resolve_scenario(scenario)), Context())
+    areas = deal(controller.problem.formulate().program, controller.bus_cluster)
+    controller.brief(areas)
+    controller.driver.tell("begin_phase", 1.0)
+    return controller, areas
+
+
+def differing(one, other):
+    pairs = zip(one.driver.team.agents, other.driver.team.agents, strict=True)
+    return {index for index, (a, b) in enumerate(pairs) if not np.array_equal(a.x, b.x)}
+
+
+def test_a_change_in_one_cluster_travels_one_message_at_a_time():
+    (plain, areas), (changed, other_areas) = briefed(1), briefed(50)
+    pairs = enumerate(zip(areas, other_areas, strict=True))
+    (home,) = {index for index, (a, b) in pairs if pickle.dumps(a) != pickle.dumps(b)}
+    within_reach = {home}
+    for _ in range(60):
+        plain.sweep(None, False)
+        changed.sweep(None, False)
+        assert differing(plain, changed) <= within_reach
+        within_reach |= {far for near in within_reach for far in areas[near].shared_with}
+    assert len(differing(plain, changed)) > len(areas) / 2
+
+
+def test_with_the_same_messages_the_others_never_learn_of_a_change():
+    (plain, _), (changed, _) = briefed(1), briefed(50)
+    for _ in range(60):
+        inboxes = plain.post.deliver(plain.driver.tell("solve", None, False))
+        changed.driver.tell("solve", None, False)
+        for each in (plain, changed):
+            each.driver.team.call("update", [(inbox, False) for inbox in inboxes])
+    assert len(differing(plain, changed)) == 1
+
+
+def test_the_fast_subproblems_give_what_cvxpy_and_scs_give():
+    _, areas = briefed(1)
+    random = np.random.default_rng(0)
+    for area in areas:
+        fast, reference = (
+            ConsensusAgent(area, ConsensusSettings(subproblems=kind))
+            for kind in ("condensed", "cvxpy")
+        )
+        for _ in range(2):
+            target = fast.target + random.normal(0, 0.05, len(fast.target))
+            one, other = (each.subproblem.solve(target, exact=True) for each in (fast, reference))
+            assert np.sqrt(fast.weights @ (one - other) ** 2) < 1e-3
+        assert area.program.excess(fast.subproblem.values()).max() < 1e-4
+
+
+def test_the_reference_subproblems_reach_the_same_plan(tmp_path):
+    options = {"faults": ["la1"], "repair": False}
+    fast = cosim.run(two_legs(tmp_path), **options)
+    reference = cosim.run(two_legs(tmp_path), settings={"subproblems": "cvxpy"}, **options)
+    assert reference.converged
+    assert reference.plan.steps[0].switches == fast.plan.steps[0].switches
+    assert reference.objective == pytest.approx(fast.objective) == 1250 - 3
+
+
+def test_too_few_iterations_are_not_called_converged():
+    result = cosim.run("ieee123-fault", settings={"max_iterations": 20})
+    assert result.converged is False
+    assert "Did NOT converge" in str(result)
+
+
+def test_a_dive_comes_near_the_optimum_and_bounds_it(tmp_path, monkeypatch):
+    options = {"faults": ["la1"], "supply_kw": [800, 2000], "controller": "central"}
+    exact = cosim.run(two_legs(tmp_path), repair=False, **options)
+    monkeypatch.setattr("controllers.pickup.central._MOST_AT_ONCE", 0)
+    dived = cosim.run(two_legs(tmp_path), repair=False, **options)
+    assert dived.details["status"] == "dive"
+    assert 0.9 * exact.objective <= dived.objective <= exact.objective + 1e-6 <= dived.bound + 1e-5
+
+
+@pytest.mark.parametrize("controller", ["nc-admm", "central"])
+class TestTheModel:
+    def test_a_one_phase_tie_restores_no_three_phase_area(self, tmp_path, controller):
+        tie = "New Line.tie bus1=a4.1 bus2=b4.1 phases=1 switch=yes\nOpen Line.tie 1"
+        result = cosim.run(two_legs(tmp_path, tie), faults=["la1"], controller=controller)
+        assert result.holds
+        assert result.served_kw == pytest.approx(650, abs=0.1)
+
+    def test_pv_forms_no_island(self, tmp_path, controller):
+        master = two_legs(tmp_path, "", "New PVSystem.pv bus1=a4 kv=12.47 pmpp=900 kva=1000")
+        result = cosim.run(master, faults=["la1"], controller=controller)
+        assert result.holds
+        assert result.plan.steps[0].loads["Load.a4"] == 0
+
+    def test_priority_and_dispatch(self, tmp_path, controller):
+        loads = {"priority": {"a4": 10}, "dispatchable": ["b4"]}
+        scenario = {"feeder": str(two_legs(tmp_path)), "faults": ["la1"], "loads": loads}
+        result = cosim.run(scenario, supply_kw=[700, 2000], controller=controller)
+        first, second = (step.loads for step in result.plan.steps)
+        assert result.holds
+        assert (first["Load.a4"], first["Load.b2"]) == (1, 0)
+        assert 0.15 < first["Load.b4"] < 0.2
+        assert second["Load.b4"] == second["Load.b2"] == 1
+
+    def test_a_rating_limits_the_pickup(self, tmp_path, controller):
+        master = two_legs(tmp_path, more="Edit Line.lb2 normamps=30 emergamps=40")
+        result = cosim.run(master, faults=["la1"], controller=controller)
+        assert result.holds
+        served = result.plan.steps[0].loads
+        assert served["Load.a4"] + served["Load.b4"] == served["Load.b2"] == 1
+
+
+def test_the_tie_that_can_carry_the_load_is_found(tmp_path):
+    """The drive alone takes the other one, and sheds 5%."""
+    result = cosim.run(stressed_scenario(tmp_path, 55))
+    best = cosim.run(stressed_scenario(tmp_path, 55), controller="central")
+    assert result.holds and result.converged
+    assert result.objective == pytest.approx(best.objective, rel=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [10, 18, 21, 40, 48])
+def test_a_feeder_at_several_limits_gets_a_plan_that_holds(tmp_path, seed):
+    result = cosim.run(stressed_scenario(tmp_path, seed))
+    assert result.holds and result.converged
+    assert result.objective > 0.85 * result.attempts[0].objective
+    assert any(each.action == "close" for each in result.steps[-1].switched)

@@ -1,0 +1,1 @@
+"""The rules that a replayed step must keep."""

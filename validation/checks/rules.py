@@ -1,0 +1,223 @@
+"""What it means for a step to hold. Every check reads the AC solution."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from feeders.network import topology
+from feeders.network.elements import Load
+from feeders.network.state import LIVE_ABOVE_PU
+from validation.replay.step import ReplayedStep
+
+# These cover the power flow's own rounding, and no more.
+VOLTAGE_TOLERANCE_PU = 1e-6
+RELATIVE_TOLERANCE = 1e-5
+POWER_TOLERANCE_KW = 1e-2
+# How far a load or generator may stray from what the plan gives it.
+DRAW_TOLERANCE = 0.01
+
+
+class Rule(StrEnum):
+    SOLUTION = "solution"
+    FAULT = "fault"
+    ENERGISATION = "energisation"
+    RADIALITY = "radiality"
+    VOLTAGE = "voltage"
+    LOADING = "loading"
+    SUPPLY = "supply"
+    GENERATOR = "generator"
+    LOAD = "load"
+    FIXED_CONTROL = "fixed-control"
+    ISOLATION_FIRST = "isolation-first"
+    OPERATIONS = "operations"
+    STAYS_RESTORED = "stays-restored"
+    FREQUENCY = "frequency"
+    RESERVE = "reserve"
+    STEP_TIME = "step-time"
+    REPAIR = "repair"
+
+
+@dataclass(frozen=True)
+class Finding:
+    rule: Rule
+    element: str
+    what: str
+    value: float | None = None
+    limit: float | None = None
+    unit: str = ""
+    phase: int | None = None
+
+
+Check = Callable[[ReplayedStep], Iterator[Finding]]
+
+
+def check(step: ReplayedStep, checks: Sequence[Check] | None = None) -> list[Finding]:
+    if step.state.failure:
+        return [Finding(Rule.SOLUTION, "circuit", f"has no solution: {step.state.failure}")]
+    return [finding for each in checks or CHECKS for finding in each(step)]
+
+
+def _at_node(step: ReplayedStep, node: int, rule: Rule, what: str, limit: float) -> Finding:
+    network = step.case.network
+    bus = network.buses[network.node_bus[node]].name
+    value, phase = float(step.state.magnitudes_pu[node]), int(network.node_phase[node])
+    return Finding(rule, f"Bus.{bus}", what, value, limit, "pu", phase)
+
+
+def faults_are_dead(step: ReplayedStep) -> Iterator[Finding]:
+    case, live = step.case, step.state.live
+    for node in np.flatnonzero(live & case.faulted_buses[case.network.node_bus]).tolist():
+        yield _at_node(step, node, Rule.FAULT, "is live in a faulted zone", LIVE_ABOVE_PU)
+    for fault in case.faults:
+        touched = [node for node in fault.terminals[0] if node >= 0 and live[node]]
+        if fault.is_switch and step.state.closed[fault.name] and touched:
+            volts = float(step.state.magnitudes_pu[touched].max())
+            yield Finding(Rule.FAULT, fault.name, "is faulted and live", volts, LIVE_ABOVE_PU, "pu")
+
+
+def network_is_radial_and_fed(step: ReplayedStep) -> Iterator[Finding]:
+    case, network, live = step.case, step.case.network, step.state.live
+    roots = [node for source in case.working_sources for node in source.terminals[0]]
+    forest = topology.reach(network, roots, step.state.closed)
+    # A dark phase can show nearly full voltage through a delta load, so it needs a path too.
+    fed, called = live & forest.reached, step.called_energised
+    for node in np.flatnonzero(called & ~fed).tolist():
+        what = "is called energised, but no source feeds it"
+        yield _at_node(step, node, Rule.ENERGISATION, what, LIVE_ABOVE_PU)
+    for node in np.flatnonzero(~called & live & case.circuit.reachable).tolist():
+        yield _at_node(step, node, Rule.ENERGISATION, "is called dead, but is live", LIVE_ABOVE_PU)
+    for closure in forest.closures:
+        name, phase = network.branches[closure.branch].name, int(network.node_phase[closure.node])
+        yield Finding(Rule.RADIALITY, name, "closes a loop or joins two sources", phase=phase)
+
+
+def voltages_are_in_band(step: ReplayedStep) -> Iterator[Finding]:
+    low, high = step.case.voltage_band_pu
+    volts, checked = step.state.magnitudes_pu, step.case.checked_nodes & step.state.live
+    checked &= step.called_energised
+    for node in np.flatnonzero(checked & (volts < low - VOLTAGE_TOLERANCE_PU)).tolist():
+        yield _at_node(step, node, Rule.VOLTAGE, "is below the voltage band", float(low[node]))
+    for node in np.flatnonzero(checked & (volts > high + VOLTAGE_TOLERANCE_PU)).tolist():
+        yield _at_node(step, node, Rule.VOLTAGE, "is above the voltage band", float(high[node]))
+
+
+def branches_are_within_rating(step: ReplayedStep) -> Iterator[Finding]:
+    network, limits = step.case.network, step.case.limit_amps
+    amps, conductors = step.state.heaviest_current
+    nodes = network.conductor_nodes[conductors]
+    for index in np.flatnonzero(amps > limits * (1 + RELATIVE_TOLERANCE)).tolist():
+        name, phase = network.branches[index].name, int(network.node_phase[nodes[index]])
+        value, limit = float(amps[index]), float(limits[index])
+        yield Finding(Rule.LOADING, name, "is overloaded", value, limit, "A", phase)
+
+
+def supply_is_within_limits(step: ReplayedStep) -> Iterator[Finding]:
+    supply = step.case.scenario.supply
+    name = " + ".join(source.name for source in step.case.network.sources)
+    for unit, value, limits, may_reverse in (
+        ("kW", step.source_kva.real, supply.kw, supply.reverse_kw),
+        ("kvar", step.source_kva.imag, supply.kvar, supply.reverse_kvar),
+    ):
+        # A plan longer than the scenario goes on under the last step's supply.
+        limit = limits[min(step.number, len(limits)) - 1] if limits else np.inf
+        if value > limit + POWER_TOLERANCE_KW:
+            yield Finding(Rule.SUPPLY, name, "gives more than the supply", value, limit, unit)
+        if value < -POWER_TOLERANCE_KW and not may_reverse:
+            yield Finding(Rule.SUPPLY, name, "takes power back", value, 0.0, unit)
+
+
+def generators_are_within_limits(step: ReplayedStep) -> Iterator[Finding]:
+    for generator, given in zip(step.case.network.generators, step.generator_kva, strict=True):
+        name, asked = generator.name, step.setting.outputs_kva.get(generator.name)
+        if asked is None:
+            continue
+        slack = POWER_TOLERANCE_KW + RELATIVE_TOLERANCE * generator.kva
+        # OpenDSS clips an inverter itself, so a set point beyond its limits is the plan's error.
+        broken = [
+            Finding(Rule.GENERATOR, name, "is set beyond its limit", value, limit, unit)
+            for unit, value, low, high in (
+                ("kW", asked.real, 0.0, generator.max_kw),
+                ("kvar", asked.imag, generator.min_kvar, generator.max_kvar),
+                ("kVA", abs(asked), 0.0, generator.kva),
+            )
+            if abs(value - (limit := min(max(value, low), high))) > slack
+        ]
+        if not broken and abs(given - asked) > slack + DRAW_TOLERANCE * abs(asked):
+            what = "does not give what the plan says"
+            yield Finding(Rule.GENERATOR, name, what, float(abs(given)), abs(asked), "kVA")
+        yield from broken[:1]
+
+
+def loads_draw_their_share(step: ReplayedStep) -> Iterator[Finding]:
+    intact = step.case.circuit.intact
+    for index, load in enumerate(step.case.network.loads):
+        share, legs = step.setting.shares.get(load.name), step.state.leg_voltages_pu(load)
+        drawn = float(step.load_kva[index].real)
+        if share is None and max(legs) < LIVE_ABOVE_PU:
+            continue
+        if not _in_model_band(load, legs) and min(legs) > LIVE_ABOVE_PU:
+            before = intact.leg_voltages_pu(load)
+            if min(before) > LIVE_ABOVE_PU and not _in_model_band(load, before):
+                continue  # it already ran as an impedance in the intact feeder
+        volts = [each if each > LIVE_ABOVE_PU else 1.0 for each in legs]
+        factor = sum(part * each**power for part, power in load.kw_terms for each in volts)
+        due = (1.0 if share is None else share) * load.kw * factor / len(legs)
+        if abs(drawn - due) > POWER_TOLERANCE_KW + DRAW_TOLERANCE * abs(due):
+            yield Finding(
+                Rule.LOAD, load.name, "does not draw what the plan says", drawn, due, "kW"
+            )
+
+
+def _in_model_band(load: Load, legs_pu: list[float]) -> bool:
+    return load.model_band_pu[0] <= min(legs_pu) and max(legs_pu) <= load.model_band_pu[1]
+
+
+def fixed_controls_stay(step: ReplayedStep) -> Iterator[Finding]:
+    controls, intact = step.case.scenario.controls, step.case.circuit.intact
+    what = "is moved, but the scenario holds it fixed"
+    for name, tap in step.setting.taps.items():
+        if controls.taps == "fixed" and tap != intact.taps[name]:
+            yield Finding(Rule.FIXED_CONTROL, name, what, tap, intact.taps[name])
+    for bank in step.case.network.capacitors:
+        was_on = intact.capacitors_on.get(bank.name, True)
+        is_on = step.setting.capacitors_on.get(bank.name, was_on)
+        is_live = max(step.state.leg_voltages_pu(bank)) > LIVE_ABOVE_PU
+        if controls.capacitors == "fixed" and is_live and is_on != was_on:
+            yield Finding(Rule.FIXED_CONTROL, bank.name, what, int(is_on), int(was_on))
+
+
+def switching_follows_the_rules(step: ReplayedStep) -> Iterator[Finding]:
+    still_closed = sorted(n for n in step.case.isolating_switches if step.state.closed[n])
+    for operation in step.operations:
+        if operation.close and still_closed:
+            what = f"closes before {still_closed[0]} has isolated the fault"
+            yield Finding(Rule.ISOLATION_FIRST, operation.name, what)
+    most = step.case.scenario.limits.operations_per_step
+    if most is not None and len(step.operations) > most:
+        what = "has too many switching operations"
+        yield Finding(Rule.OPERATIONS, "plan", what, len(step.operations), most)
+
+
+def restored_loads_stay(step: ReplayedStep) -> Iterator[Finding]:
+    if step.before is None:
+        return
+    now, earlier = step.served_shares, step.before.served_shares
+    for index in np.flatnonzero(now < earlier - RELATIVE_TOLERANCE).tolist():
+        name, what = step.case.network.loads[index].name, "is shed after it was restored"
+        yield Finding(Rule.STAYS_RESTORED, name, what, 100 * now[index], 100 * earlier[index], "%")
+
+
+CHECKS: tuple[Check, ...] = (
+    faults_are_dead,
+    network_is_radial_and_fed,
+    voltages_are_in_band,
+    branches_are_within_rating,
+    supply_is_within_limits,
+    generators_are_within_limits,
+    loads_draw_their_share,
+    fixed_controls_stay,
+    switching_follows_the_rules,
+    restored_loads_stay,
+)

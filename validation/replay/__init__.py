@@ -1,0 +1,1 @@
+"""Sets a plan's steps in OpenDSS, and solves them."""

@@ -1,0 +1,55 @@
+"""Replays a plan in OpenDSS, step by step."""
+
+from dataclasses import dataclass
+
+from feeders.case import Case
+from feeders.opendss.engine import Engine
+from feeders.opendss.measuring import solve
+from feeders.scenario.plan import Plan, Setting, spell_out
+from validation.checks.rules import Finding, check
+from validation.replay.commands import step_commands
+from validation.replay.step import ReplayedStep
+
+MATCHING_VOLTAGE_PU = 1e-3
+MATCHING_POWER = 3e-3  # of the load served
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    steps: list[ReplayedStep]
+    findings: list[list[Finding]]  # for each step
+    cost: float | None = None  # where AC alone decides the objective, as in a storm
+
+    @property
+    def holds(self) -> bool:
+        return not any(self.findings)
+
+    @property
+    def matches_prediction(self) -> bool:
+        """Whether the plan's own model is so close to AC that a correction would gain little."""
+        for step in self.steps:
+            if (step.max_voltage_error_pu or 0) > MATCHING_VOLTAGE_PU:
+                return False
+            prediction = step.setting.prediction
+            if prediction and prediction.source_kw is not None:
+                error = abs(prediction.source_kw - step.source_kva.real)
+                if error > MATCHING_POWER * max(step.load_kva.real.sum(), 1.0):
+                    return False
+        return True
+
+
+def replay(engine: Engine, case: Case, plan: Plan) -> Replay:
+    steps: list[ReplayedStep] = []
+    for setting in spell_out(plan, case.network):
+        steps.append(replay_step(engine, case, setting, steps[-1] if steps else None))
+    return Replay(steps, [check(step) for step in steps])
+
+
+def replay_step(
+    engine: Engine, case: Case, setting: Setting, before: ReplayedStep | None
+) -> ReplayedStep:
+    """Each step starts from a fresh compile, so that its script alone reproduces it."""
+    commands = step_commands(case, setting)
+    engine.run([*case.circuit.commands, *commands])
+    number = before.number + 1 if before else 1
+    return ReplayedStep(case, number, setting, commands, solve(engine, case.network), before)
