@@ -65,9 +65,10 @@ def iterate(feeder: str, copies: int, subproblems: str, count: int) -> None:
     """Prints the agents and the CPU seconds of one iteration, on three steps of rising supply."""
     from threadpoolctl import threadpool_limits
 
-    from controllers.agents.areas import deal
+    from controllers.agents.areas import partition
     from controllers.agents.context import Context
     from controllers.pickup.nc_admm.controller import NcAdmm
+    from controllers.pickup.nc_admm.driving_agent import DrivingAgent
     from cosim.studies.arguments import resolve_scenario
     from feeders.case import build_case
 
@@ -78,8 +79,8 @@ def iterate(feeder: str, copies: int, subproblems: str, count: int) -> None:
     }
     with threadpool_limits(limits=1):
         controller = NcAdmm(build_case(resolve_scenario(scenario)), Context())
-        controller.brief(deal(controller.problem.formulate().program, controller.bus_cluster))
-        controller.driver.tell("begin_phase", 1.0)
+        controller.brief(partition(controller.problem.formulate().program, controller.bus_cluster))
+        controller.agents.broadcast(DrivingAgent.begin_phase, 1.0)
         # The first iterations build the solvers, which a whole run does once in thousands.
         for number in range(count + (warm_up := max(count // 2, 1))):
             if number == warm_up:

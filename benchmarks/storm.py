@@ -152,7 +152,7 @@ def _central(log: Log) -> tuple[list[float], list[bool]]:
     costs, is_whole = [], []
     for model in dict.fromkeys(model for model, _ in log.windows):
         for _, level, islands in (each for each in log.priced if each[0] is model):
-            program = model.dispatch(level, model.uncorrected(), cushioned=False).program
+            program = model.dispatch(level, model.uncorrected(), with_margin=False).program
             costs.append(cost(model, program, islands, False))
             is_whole.append(False)
         for _, formulation, islands in (each for each in log.applied if each[0] is model):

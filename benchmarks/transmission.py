@@ -19,6 +19,7 @@ from controllers.transmission.atc import PlainAtc
 from controllers.transmission.central import joint_program
 from controllers.transmission.conventional import Conventional
 from controllers.transmission.model import Formulation
+from controllers.transmission.operators import Operator
 from controllers.transmission.tl_atc import ThreeLoopAtc
 from cosim.studies.loop import Outcome
 from cosim.studies.transmission import TransmissionStudy
@@ -39,7 +40,7 @@ class Watched(ThreeLoopAtc):
     def propose(self) -> Proposal:
         begun = time.process_time()
         proposal = super().propose()
-        self.plans.append((begun, self.driver.tell("disclose"), proposal))
+        self.plans.append((begun, self.operators.broadcast(Operator.disclose), proposal))
         return proposal
 
 
@@ -113,7 +114,7 @@ def table1(scenario: Scenario) -> bool:
         proposal = controller.propose()
         seconds = time.process_time() - begun
         if best is None:
-            best, bound = central(controller.driver.tell("disclose"))
+            best, bound = central(controller.operators.broadcast(Operator.disclose))
             spent = time.process_time() - begun - seconds
             row("`central`", "", "yes", f"{best:.2f}", f"bound {bound:.2f}", "", "", f"{spent:.1f}")
         row(

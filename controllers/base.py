@@ -22,10 +22,11 @@ class Proposal:
     bound: float | None = None  # no plan does better on the same model
     details: dict[str, Any] = field(default_factory=dict)  # plain JSON, for the result
     minimises: bool = False  # whether the objective is a cost
-    is_draft: bool = False  # left unconverged on purpose, as its model is still far off
+    is_unpolished: bool = False  # left unconverged on purpose, as its model is far off
 
     @property
-    def merit(self) -> float:
+    def signed_objective(self) -> float:
+        """More is better."""
         return -self.objective if self.minimises else self.objective
 
 

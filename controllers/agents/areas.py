@@ -1,4 +1,4 @@
-"""Deals a programme out to agents, so that each holds its own area's data and no more."""
+"""Partitions a programme among agents, so that each holds its own area's data and no more."""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +19,7 @@ class Area:
     shared_with: dict[int, Ints]  # for each neighbour, the variables that both hold
 
 
-def deal(program: Program, bus_area: Ints) -> list[Area]:
+def partition(program: Program, bus_area: Ints) -> list[Area]:
     variables, rows = program.variables, program.rows
     count = int(bus_area.max()) + 1
     owner = bus_area[variables.bus]
@@ -49,7 +49,7 @@ def deal(program: Program, bus_area: Ints) -> list[Area]:
             rows.bus[mine],
             np.where(rows.defines[mine] >= 0, np.searchsorted(held, rows.defines[mine]), -1),
             rows.lazy[mine],
-            None if rows.cushion is None else rows.cushion[:, mine],
+            None if rows.rounding_margin is None else rows.rounding_margin[:, mine],
         )
         shared_with: dict[int, Ints] = {
             int(other): np.flatnonzero(np.isin(held, ids[other]))

@@ -19,11 +19,11 @@ class Route(NamedTuple):
     entries: Ints
 
 
-class Post:
+class MessageBus:
     """An agent's inbox holds its routes' entries, in the order in which the routes are given.
 
     Where a message is lost or late, the inbox keeps the last value. The first message on each
-    route is sent again until it arrives, and so is every message of a `reliable` post.
+    route is sent again until it arrives, and so is every message of a `reliable` bus.
     """
 
     def __init__(
@@ -49,7 +49,10 @@ class Post:
         self._sent_at = np.zeros(len(routes), dtype=int)  # of the values that are held
         self._under_way: deque[tuple[int, Bools, Floats]] = deque()
 
-    def deliver(self, outboxes: Sequence[Floats]) -> list[Floats]:
+    def deliver(self, outboxes: Sequence[Floats], waiting: int = 0) -> list[Floats]:
+        """Each agent's inbox. For each round of `waiting`, the same messages go out first."""
+        for _ in range(waiting):
+            self.deliver(outboxes)
         values = np.concatenate(outboxes)[self._picks]
         self._channel.round += 1
         self._effort.messages += len(self._senders)

@@ -1,25 +1,28 @@
 """The one iteration loop of every distributed controller.
 
-Agents compute, and talk to each other through the post. What is central is the stopping test: a
-few sums of squares go up, and an order that is the same for all comes back.
+Agents compute, and talk to each other over a message bus. What is central is the stopping test:
+a few sums of squares go up, and an order that is the same for all comes back.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar, TypeVarTuple
 
 import numpy as np
 
-from controllers.agents.bus import Post, Route
+from controllers.agents.bus import MessageBus, Route
 from controllers.agents.context import Context, Effort, Residual
+from controllers.agents.team import Agents
 from feeders.arrays import Floats
 from feeders.errors import InputError
 
-Call = tuple[str, *tuple[Any, ...]]  # an agent's method, and its arguments
+_Agent = TypeVar("_Agent")
+_Order = TypeVar("_Order")
+_Arguments = TypeVarTuple("_Arguments")
 
 # One iteration, given the order and whether to measure. If so, it returns each agent's sums of
 # squares: of the primal residual, of the dual residual, and of anything else that steers.
-Sweep = Callable[[Any, bool], Sequence[Floats]]
+Sweep = Callable[[_Order | None, bool], Sequence[Floats | None]]
 
 
 class Driver:
@@ -28,32 +31,22 @@ class Driver:
         self.team = context.team()
         self.size = 0
 
-    def hire(self, make: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> None:
-        self.team.hire(make, arguments)
+    def spawn(
+        self, make: Callable[[*_Arguments], _Agent], arguments: Sequence[tuple[*_Arguments]]
+    ) -> Agents[_Agent]:
+        """One more agent for each tuple of arguments. They are numbered on from the last."""
+        self.team.spawn(make, arguments)
         self.size += len(arguments)
+        return Agents(self.team, range(self.size - len(arguments), self.size))
 
-    def post(
+    def bus(
         self, routes: Sequence[Route], outbox_sizes: Sequence[int], reliable: bool = False
-    ) -> Post:
+    ) -> MessageBus:
         for silence in self.context.channel.settings.silences:
             if silence.agent > len(outbox_sizes):
                 cause = f"there are only {len(outbox_sizes)} agents, not {silence.agent}"
                 raise InputError(cause, field="communication.silences")
-        return Post(routes, outbox_sizes, self.context, self.effort, reliable)
-
-    def tell(self, method: str, *arguments: Any) -> list[Any]:
-        """The same order for every agent."""
-        return self.team.call(method, [arguments] * self.size)
-
-    def exchange(self, post: Post, send: Call, receive: Call, waiting: int = 0) -> list[Any]:
-        """Each agent fills its outbox, and then is handed its inbox.
-
-        For each round of `waiting`, the same messages go out again first.
-        """
-        outboxes = self.tell(*send)
-        for _ in range(1 + waiting):
-            inboxes = post.deliver(outboxes)
-        return self.team.call(receive[0], [(inbox, *receive[1:]) for inbox in inboxes])
+        return MessageBus(routes, outbox_sizes, self.context, self.effort, reliable)
 
     @property
     def out_of_time(self) -> bool:
@@ -61,11 +54,11 @@ class Driver:
 
     def iterate(
         self,
-        sweep: Sweep,
+        sweep: Sweep[_Order],
         phase: str,
         tolerance: float | tuple[float, float],
         most: int,
-        steer: Callable[[Floats], Any] = lambda norms: None,
+        steer: Callable[[Floats], _Order | None] = lambda norms: None,
         measure_every: int = 1,
     ) -> bool:
         """Iterate until both residuals are within the tolerance; False if that is not reached.
@@ -83,7 +76,7 @@ class Driver:
             order = None
             if not measured:
                 continue
-            norms = np.sqrt(np.sum(squares, axis=0))
+            norms = np.sqrt(np.sum([each for each in squares if each is not None], axis=0))
             primal, dual = float(norms[0]), float(norms[1])
             self.effort.residuals.append(Residual(self.effort.iterations, phase, primal, dual))
             self.context.progress(

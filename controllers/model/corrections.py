@@ -29,7 +29,7 @@ SUPPLY_MARGIN_PU = 3e-3
 _WIDENING_ROUND = 3
 # Until this one, a voltage that the model missed widely is left to the new fit: a margin is for
 # good, and a few of them can shut out every tap.
-_IMPATIENT_ROUND = 7
+_FIRST_TIGHTENING_ROUND = 7
 _MOST_WIDENING = 5
 _BUSY_PU = 0.1
 _HAIR_PU = 5e-5
@@ -180,9 +180,9 @@ def _fit_equations(
     new.turns[step, ~conducting] = new.tap_slopes[step, ~conducting] = 1
 
     amps = np.abs(state.currents_a[grid.rated_conductor])
-    telling = amps > 0.1 * new.amps[step]
+    is_loaded = amps > 0.1 * new.amps[step]
     kva = line_norm(grid.rated_flow @ flows) * grid.base_kva
-    new.kva_per_amp[step, telling] = kva[telling] / amps[telling]
+    new.kva_per_amp[step, is_loaded] = kva[is_loaded] / amps[is_loaded]
 
 
 def with_margins(case: Case, grid: Grid, old: Corrections) -> Corrections:
@@ -199,7 +199,7 @@ def with_margins(case: Case, grid: Grid, old: Corrections) -> Corrections:
     for known in (before, unloaded, kept):
         is_inside = (low - 1e-9 < known) & (known < high + 1e-9)
         roomy_low = np.where(is_inside, np.minimum(roomy_low, known), roomy_low)
-        # A stiff bus that must not rise by a hair could never be relieved of any load.
+        # A stiff bus that must not rise at all could never be relieved of any load.
         most = np.where(high - _HAIR_PU < known, np.maximum(high, known), known)
         roomy_high = np.where(is_inside, np.maximum(roomy_high, most), roomy_high)
     low[:], high[:] = roomy_low, roomy_high
@@ -219,7 +219,7 @@ def _widen_broken_margins(
 
     scenario = uncorrected(case, grid)
     volts = np.where(state.live, state.magnitudes_pu, np.nan)[grid.nodes]
-    if new.rounds < _IMPATIENT_ROUND:
+    if new.rounds < _FIRST_TIGHTENING_ROUND:
         volts[np.abs(volts - predicted_pu(grid, setting)) > 2 * VOLTAGE_MARGIN_PU] = np.nan
     new.band_pu[0][step] += widening(scenario.band_pu[0][step] - volts, VOLTAGE_MARGIN_PU)
     new.band_pu[1][step] -= widening(volts - scenario.band_pu[1][step], VOLTAGE_MARGIN_PU)

@@ -1,7 +1,7 @@
 """A mixed-integer linear programme as sparse matrices, in which everything has a place.
 
-Each variable and row belongs to a bus, so that the programme can be dealt out to agents. An
-equation may name the variable that it defines, so that an agent can eliminate that variable.
+Each variable and row belongs to a bus, so that the programme can be partitioned among agents.
+An equation may name the variable that it defines, so that an agent can eliminate that variable.
 """
 
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ class Rows:
     bus: Ints
     defines: Ints  # a variable, or -1
     lazy: Bools  # seldom binding, so a solver may leave it out until it is broken
-    cushion: Floats | None = None  # how far to keep from the lower and upper limits while rounding
+    rounding_margin: Floats | None = None  # to keep from the lower and upper limits while rounding
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,8 @@
 """Switch states, energisation and radiality, phase by phase.
 
-These are (12) and (13) of Roofegari nejad and Sun, stated over *strands* in place of buses. A
-strand is one phase of a zone. A zone is live only if each of its strands has exactly one parent,
-so a one-phase tie cannot restore a three-phase area.
+These are (12) and (13) of Roofegari nejad and Sun, stated over the phases of each zone in place of
+buses. A zone is live only if each such *zone phase* has exactly one parent, so a one-phase tie
+cannot restore a three-phase area.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from controllers.model.program import Builder, Role, sparse
 from feeders.arrays import Bools, Floats, Ints, Sparse
 from feeders.network import topology
 
-_SUPPLY = -1  # the root of the graph of strands
+_SUPPLY = -1  # the root of the graph of zone phases
 
 
 class Arc(NamedTuple):
@@ -24,7 +24,7 @@ class Arc(NamedTuple):
 
     switch: int  # position in `Grid.switches`
     is_normal: bool
-    pairs: tuple[tuple[int, int], ...]  # the parent and child strand of each conductor
+    pairs: tuple[tuple[int, int], ...]  # the parent and child zone phase of each conductor
 
 
 class Wiring:
@@ -45,25 +45,28 @@ class Wiring:
         _, heads, self.node_zone = np.unique(zones, return_index=True, return_inverse=True)
         self.zone_bus: Ints = grid.node_bus[heads]
 
-        # A winding that mixes phases is never fed backwards, so its outputs start new strands.
+        # A winding that mixes phases is never fed backwards, so its outputs start new zone phases.
         inputs = grid.ratio.tocsr()
         plain = np.flatnonzero((np.diff(inputs.indptr) == 1) & (self.link_switch < 0))
         pairs = zip(inputs.indices[inputs.indptr[plain]], grid.link_end[plain], strict=True)
-        self.node_strand = topology.components(len(grid.nodes), pairs)
-        self.strand_zone = self.node_zone[np.unique(self.node_strand, return_index=True)[1]]
+        self.node_zone_phase = topology.components(len(grid.nodes), pairs)
+        self.zone_of_phase = self.node_zone[np.unique(self.node_zone_phase, return_index=True)[1]]
         fixed = np.flatnonzero((np.diff(inputs.indptr) != 1) & (self.link_switch < 0))
         self._fixed_edges = [
-            (int(self.node_strand[start]) if start >= 0 else _SUPPLY, int(self.node_strand[end]))
+            (
+                int(self.node_zone_phase[start]) if start >= 0 else _SUPPLY,
+                int(self.node_zone_phase[end]),
+            )
             for start, end in zip(grid.link_start[fixed], grid.link_end[fixed], strict=True)
         ]
         self.self_fed = {child for _, child in self._fixed_edges}
         self.arcs = self._possible_arcs()
 
     def _possible_arcs(self) -> list[Arc]:
-        grid, strand, arcs = self.grid, self.node_strand.tolist(), []
+        grid, zone_phase, arcs = self.grid, self.node_zone_phase.tolist(), []
         for position, index in enumerate(grid.switches):
             links = grid.links_of[index]
-            pairs = [(strand[grid.link_start[k]], strand[grid.link_end[k]]) for k in links]
+            pairs = [(zone_phase[grid.link_start[k]], zone_phase[grid.link_end[k]]) for k in links]
             is_normal = bool(self.normally_closed[position]) and links[0] < len(grid.nodes)
             arcs.append(Arc(position, is_normal, tuple(pairs)))
             arcs.append(Arc(position, False, tuple((child, parent) for parent, child in pairs)))
@@ -85,15 +88,15 @@ class Wiring:
     def _can_be_completed(self, arc: Arc, into: dict[int, list[set[int]]]) -> bool:
         """Whether other switches could feed the phases of the zone that this one does not."""
         children = {child for _, child in arc.pairs}
-        zone = np.flatnonzero(self.strand_zone == self.strand_zone[arc.pairs[0][1]])
+        zone = np.flatnonzero(self.zone_of_phase == self.zone_of_phase[arc.pairs[0][1]])
         others = set(zone.tolist()) - children - self.self_fed
         return all(any(not fed & children for fed in into.get(each, ())) for each in others)
 
     def graph(self, arcs: list[Arc]) -> nx.DiGraph:
         return nx.DiGraph([*self._fixed_edges, *(pair for arc in arcs for pair in arc.pairs)])
 
-    def loopable_strands(self) -> list[set[int]]:
-        """The groups of strands that could feed each other in a ring, with no source."""
+    def loopable_zone_phases(self) -> list[set[int]]:
+        """The groups of zone phases that could feed each other in a ring, with no source."""
         groups = []
         for group in nx.strongly_connected_components(self.graph(self.arcs)):
             conductors = {
@@ -156,24 +159,30 @@ def add_switching(
     for ends in (grid.link_start, grid.link_end):
         beside = live[:, wiring.node_zone[ends[first_links]]]
         builder.rows(wiring.switch_bus, [(1, closed), (1, beside), (-conducts, feeds)], upper=1)
-    parent_zone = wiring.strand_zone[[arc.pairs[0][0] for arc in arcs]]
+    parent_zone = wiring.zone_of_phase[[arc.pairs[0][0] for arc in arcs]]
     builder.rows(arc_bus, [(1, feeds), (-1, live[:, parent_zone])], upper=0)
-    _one_parent_for_each_live_strand(builder, wiring, feeds, live)
-    for group in wiring.loopable_strands():
+    _one_parent_for_each_live_zone_phase(builder, wiring, feeds, live)
+    for group in wiring.loopable_zone_phases():
         _no_ring_without_a_source(builder, wiring, sorted(group), feeds)
     return Switching(closed, live, feeds, conducts)
 
 
-def _one_parent_for_each_live_strand(
+def _one_parent_for_each_live_zone_phase(
     builder: Builder, wiring: Wiring, feeds: Ints, live: Ints
 ) -> None:
     """(13c). The phases of a zone that have the same possible parents share one row."""
-    parents: dict[int, list[int]] = {strand: [] for strand in range(len(wiring.strand_zone))}
+    parents: dict[int, list[int]] = {
+        zone_phase: [] for zone_phase in range(len(wiring.zone_of_phase))
+    }
     for column, arc in enumerate(wiring.arcs):
         for _, child in arc.pairs:
             parents[child].append(column)
     rows = sorted(
-        {(wiring.strand_zone[s], tuple(a)) for s, a in parents.items() if s not in wiring.self_fed}
+        {
+            (wiring.zone_of_phase[s], tuple(a))
+            for s, a in parents.items()
+            if s not in wiring.self_fed
+        }
     )
     zones = np.array([zone for zone, _ in rows], dtype=int)
     entries = [(row, column, 1.0) for row, (_, columns) in enumerate(rows) for column in columns]
@@ -182,12 +191,12 @@ def _one_parent_for_each_live_strand(
 
 
 def _no_ring_without_a_source(
-    builder: Builder, wiring: Wiring, strands: list[int], feeds: Ints
+    builder: Builder, wiring: Wiring, zone_phases: list[int], feeds: Ints
 ) -> None:
     """(13) alone lets PV feed a ring. A child lies deeper than its parent, which no ring can."""
-    place = {strand: position for position, strand in enumerate(strands)}
+    place = {zone_phase: position for position, zone_phase in enumerate(zone_phases)}
     depth = builder.variables(
-        Role.SHARE, wiring.zone_bus[wiring.strand_zone[strands]], 0, 1, start=0.5
+        Role.SHARE, wiring.zone_bus[wiring.zone_of_phase[zone_phases]], 0, 1, start=0.5
     )
     column, switch, parent, child = np.array(
         [
@@ -197,6 +206,6 @@ def _no_ring_without_a_source(
             if parent in place and child in place
         ]
     ).T
-    least = 1 / len(strands)
+    least = 1 / len(zone_phases)
     terms = [(1, depth[:, child]), (-1, depth[:, parent]), (-1 - least, feeds[:, column])]
     builder.rows(wiring.switch_bus[switch], terms, lower=-1)

@@ -25,7 +25,7 @@ from feeders.scenario.schema import Schema
 # With more whole decisions than this, HiGHS takes minutes to find any good plan by itself.
 _MOST_AT_ONCE = 1000
 # A correction only holds near the plan that it measured, so a load changes only for a real gain.
-_LOYALTY = 0.005
+_MOVE_PENALTY = 0.005
 # On a corrected model, HiGHS's presolve can report a false bound, or a false "infeasible".
 _SAFE = {"presolve": "off"}
 _SLACK = 1e-3  # of a dispatchable load
@@ -53,7 +53,7 @@ class CentralPickup:
         program = formulation.program
         variables = program.variables
         anchor = variables.start if self._last is None else self._last
-        loyalty = _LOYALTY * np.abs(variables.cost) * (self._last is not None)
+        move_penalty = _MOVE_PENALTY * np.abs(variables.cost) * (self._last is not None)
 
         bounding = Outcome(Status.TIME_LIMIT)
         if variables.integer.sum() <= _MOST_AT_ONCE:
@@ -61,15 +61,15 @@ class CentralPickup:
         dives = bounding.x is None and bounding.status is Status.TIME_LIMIT
         if not dives:
             best = bounding
-            if loyalty.any() and bounding.x is not None:
+            if move_penalty.any() and bounding.x is not None:
                 best = self._solve(
-                    "plan", program, variables.integer, bounding.x, (anchor, loyalty)
+                    "plan", program, variables.integer, bounding.x, (anchor, move_penalty)
                 )
                 best = bounding if best.x is None else best
             x = self._tidied(program, _required(best), anchor)
         else:
             self.context.progress("HiGHS: dive")
-            weights = loyalty + _TIDINESS * _device_weights(variables)
+            weights = move_penalty + _TIDINESS * _device_weights(variables)
             # Half-live zones make the corrected relaxation hard to round, so switching stays.
             weights += (variables.role == Role.TOPOLOGY) * (self._last is not None)
             seconds = min(self.settings.seconds, self.context.seconds_left)

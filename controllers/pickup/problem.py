@@ -77,12 +77,12 @@ class PickupProblem:
         return Misfit(*(np.nanmax(each, initial=0) for each in (errors, low - volts, volts - high)))
 
     def formulate(self) -> Formulation:
-        """Its rows' cushions are one more margin of each limit."""
+        """Its rows' rounding margins are one more margin of each limit."""
         plain = self._formulate(self.corrections)
         rows = plain.program.rows
         inner = self._formulate(with_margins(self.case, self.grid, self.corrections)).program.rows
         limits = np.nan_to_num([[inner.lower, inner.upper], [rows.lower, rows.upper]])
-        rows = replace(rows, cushion=limits[0] - limits[1])
+        rows = replace(rows, rounding_margin=limits[0] - limits[1])
         return replace(plain, program=replace(plain.program, rows=rows))
 
     def _formulate(self, corrections: Corrections) -> Formulation:
@@ -115,9 +115,9 @@ class PickupProblem:
         """(2), (3) at a constant power factor, (11), and the first term of (1)."""
         case, loads, power = self.case, self.grid.loads, self.grid.load_pu
         roles = np.where(case.dispatchable, Role.SHARE, Role.PICKUP)
-        worth = case.priority * np.abs(power.real)
+        weighted_load = case.priority * np.abs(power.real)
         shares = builder.variables(
-            roles, loads.bus, 0, loads.attached, cost=-worth, start=1, size=np.abs(power)
+            roles, loads.bus, 0, loads.attached, cost=-weighted_load, start=1, size=np.abs(power)
         )
         builder.rows(loads.bus, [(1, shares[1:]), (-1, shares[:-1])], lower=0)
         return shares

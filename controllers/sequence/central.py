@@ -25,7 +25,7 @@ from feeders.scenario.schema import Schema
 
 _LEFT_OUT_PU = 1e-5  # the losses that a solution may lack, in all
 _SEARCH_SHARE = 0.7  # of the time left, so that the sequence found can still be dispatched
-_LOYALTY = 1e-3  # among equal plans, taps and capacitors stay where they were
+_MOVE_PENALTY = 1e-3  # among equal plans, taps and capacitors stay where they were
 # The search tree is small and each of its LPs is large, so what saves nodes here costs time.
 _HIGHS_OPTIONS = {"mip_pscost_minreliable": 0}
 
@@ -175,7 +175,7 @@ class CentralSequence:
                     Program(own, rows),
                     gap=self.settings.gap / 20,
                     seconds=min(self.settings.seconds, self.context.seconds_left),
-                    near=(own.start, _LOYALTY * self.problem.prices.scale * size),
+                    near=(own.start, _MOVE_PENALTY * self.problem.prices.scale * size),
                     guess=guess[here],
                 ).x
             if solved[key] is None:

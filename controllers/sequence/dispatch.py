@@ -28,7 +28,7 @@ _MOST_LOSS_PASSES = 4
 _MOST_ROWS_AT_ONCE = 12
 _NO_LIMIT = 1e30
 # Among equal dispatches, devices stay where they start. Far below any price that matters.
-_LOYALTY = 1e-4
+_MOVE_PENALTY = 1e-4
 _WHOLE = 0.05
 _IMMOVABLE = 1e-9
 
@@ -162,11 +162,11 @@ class Dispatch:
 
         tracked = condensed(self._tracked)
         weights = np.append(self._rho * self._weights, 2 * variables.cost[model.squares].clip(0))
-        loyalty = self._loyalty()[free]
+        move_penalty = self._move_penalty()[free]
         # Scaled to a unit diagonal, because the weights span many orders of magnitude.
-        self._scale = scale = (weights @ tracked**2 + loyalty) ** -0.5
+        self._scale = scale = (weights @ tracked**2 + move_penalty) ** -0.5
         self._pull = (tracked * scale).T * weights
-        self._linear = (self._cost[free] - loyalty * variables.start[free]) * scale
+        self._linear = (self._cost[free] - move_penalty * variables.start[free]) * scale
 
         rows = condensed(self._limits[self._watched]) * scale
         can_move = np.abs(rows).max(axis=1, initial=0) > _IMMOVABLE
@@ -175,7 +175,7 @@ class Dispatch:
         self._low = np.append(self._lower[free] / scale, self._least[given]).clip(min=-_NO_LIMIT)
         self._high = np.append(self._upper[free] / scale, self._most[given]).clip(max=_NO_LIMIT)
         solver, sense = daqp.Model(), np.zeros(len(self._low), dtype=np.intc)
-        hessian = self._pull @ (tracked * scale) + np.diag(loyalty * scale**2)
+        hessian = self._pull @ (tracked * scale) + np.diag(move_penalty * scale**2)
         rows = np.ascontiguousarray(rows[can_move])
         if (
             free.size
@@ -189,12 +189,12 @@ class Dispatch:
         """A firm load can be shed too, at a fine, so that an overloaded state has a solution."""
         return self.model.program.variables.cost - self.model.firm_pu
 
-    def _loyalty(self) -> Floats:
+    def _move_penalty(self) -> Floats:
         variables = self.model.program.variables
         size = np.maximum(variables.size, 1e-4)
         factor = np.where(variables.role == Role.POWER, 1 / size, size)
         factor[self.model.ranks > 0] = 1
-        return np.where(np.isfinite(variables.lower), _LOYALTY * factor, _LOYALTY**2)
+        return np.where(np.isfinite(variables.lower), _MOVE_PENALTY * factor, _MOVE_PENALTY**2)
 
     def round(self, rank: int, way: Rounding) -> bool:
         """Hold the capacitors or taps of one rank at whole values. Returns whether any moved.

@@ -62,11 +62,11 @@ class HierarchicalAdmm:
         self._state_version: dict[tuple[Island, ...], int] = {}
 
         models = zone_models(problem, self._formulations[0])
-        self.driver.hire(ZoneController, [(model,) for model in models])
+        self.zones = self.driver.spawn(ZoneController, [(model,) for model in models])
         self._ranks = sorted({int(rank) for each in models for rank in each.ranks} - {-1})
-        self.hierarchy = Hierarchy(self.driver, self.settings.tuning)
+        self.hierarchy = Hierarchy(self.driver, self.zones, self.settings.tuning)
         prices = problem.prices
-        offers = self.driver.tell("offer")
+        offers = self.zones.broadcast(ZoneController.offer)
         self.coordinator = Coordinator(problem.schedule, offers, prices.deterrent / prices.scale)
         self._slack = _KEEP_WITHIN * case.steps * prices.dead_zones.sum() / prices.scale
         self._chosen: Candidate | None = None
@@ -140,7 +140,9 @@ class HierarchicalAdmm:
         failed = hierarchy.agree(islands, phase, tolerance, self.settings.max_iterations)
         self._disagreed |= {each for each in failed if hierarchy.is_unsettled(each)}
         agreed = [each for each in islands if each not in failed]
-        for island, reports in zip(agreed, hierarchy.ask("report", agreed), strict=True):
+        for island, reports in zip(
+            agreed, hierarchy.ask(ZoneController.report, agreed), strict=True
+        ):
             agreement = hierarchy.agreements[island]
             excess = {zone: report.excess for zone, report in reports.items()}
             total = sum(excess.values()) + agreement.unsettled_cost
@@ -165,7 +167,7 @@ class HierarchicalAdmm:
         agreements = self.hierarchy.agreements
         relaxed = {each: agreements[each] for each in islands}
         for way in Rounding:
-            moves = self.hierarchy.ask("round", islands, rank, way)
+            moves = self.hierarchy.ask(ZoneController.round, islands, rank, way)
             if way is Rounding.SUITABLY:
                 islands = [
                     each for each, zones in zip(islands, moves, strict=True) if any(zones.values())
@@ -179,7 +181,9 @@ class HierarchicalAdmm:
 
     def _proposal(self, chosen: Candidate, status: str) -> Proposal:
         problem, islands = self.problem, chosen.distinct_islands
-        decisions = dict(zip(islands, self.hierarchy.ask("decisions", islands), strict=True))
+        decisions = dict(
+            zip(islands, self.hierarchy.ask(ZoneController.decisions, islands), strict=True)
+        )
         first = self._formulations[0]
         variables, terms = first.program.variables, np.zeros(len(first.terms))
         steps: list[PlanStep] = []
@@ -220,4 +224,4 @@ class HierarchicalAdmm:
             self._formulations.append(problem.formulate_state(new, setting))
             self._version |= dict.fromkeys(islands, version)
             models = zone_models(problem, self._formulations[-1])
-            self.driver.team.call("learn", [(version, model) for model in models])
+            self.zones.scatter(ZoneController.learn, models, version)

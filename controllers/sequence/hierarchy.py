@@ -1,16 +1,17 @@
 """The exchange between the coordinator and the zone controllers: Section 4.3 of Shen and others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from controllers.agents.bus import Route
 from controllers.agents.driver import Driver
+from controllers.agents.team import Agents
 from controllers.sequence.agreement import Agreement
 from controllers.sequence.islands import Island
-from controllers.sequence.zone import Task
+from controllers.sequence.zone import Task, ZoneController
 from feeders.arrays import Floats
 
 # Where many dispatches cost nearly the same, the last digits take long and change little. So after
@@ -18,12 +19,15 @@ from feeders.arrays import Floats
 _PATIENCE = 200
 _CLOSE_ENOUGH = (3e-4, 2e-2)
 
+_Answer = TypeVar("_Answer")
+_Common = ParamSpec("_Common")
+
 
 class Hierarchy:
-    """The zone controllers are the team. The coordinator stands after them in each post."""
+    """The zone controllers are the team. The coordinator stands after them on each bus."""
 
-    def __init__(self, driver: Driver, tuning: bool) -> None:
-        self.driver, self._tuning = driver, tuning
+    def __init__(self, driver: Driver, zones: Agents[ZoneController], tuning: bool) -> None:
+        self.driver, self.zones, self._tuning = driver, zones, tuning
         self.agreements: dict[Island, Agreement] = {}
         self._numbers: dict[Island, int] = {}
         self._active: list[Agreement] = []
@@ -37,14 +41,20 @@ class Hierarchy:
             each.restart()
             for zone, span in each.spans.items():
                 tasks[zone].append(Task(number, version, each.ids[span], each.weights[span]))
-        self.driver.team.call("begin", [(each,) if each else None for each in tasks])
+        self.zones.scatter(ZoneController.begin, tasks)
 
-    def ask(self, method: str, islands: Sequence[Island], *more: Any) -> list[dict[int, Any]]:
+    def ask(
+        self,
+        method: Callable[Concatenate[ZoneController, Sequence[int], _Common], list[_Answer]],
+        islands: Sequence[Island],
+        /,
+        *common: _Common.args,
+        **keywords: _Common.kwargs,
+    ) -> list[dict[int, _Answer]]:
         """For each island, the answer of each of its zones."""
-        zones = range(self.driver.size)
+        zones = self.zones.numbers
         numbers = [[self._numbers[i] for i in islands if zone in i.graph] for zone in zones]
-        replies = self.driver.team.call(method, [(n, *more) if n else None for n in numbers])
-        answers = [iter(each or ()) for each in replies]
+        answers = [iter(each) for each in self.zones.scatter(method, numbers, *common, **keywords)]
         return [{zone: next(answers[zone]) for zone in island.zones} for island in islands]
 
     def is_unsettled(self, island: Island) -> bool:
@@ -80,17 +90,18 @@ class Hierarchy:
         down = [Route(count, zone, places) for zone, places in busy]
         up = [Route(zone, count, np.arange(len(places))) for zone, places in busy]
         # An extrapolation needs the answer to the very target that was sent, so none may be lost.
-        self._down = self.driver.post(down, [0] * count + [size], reliable=True)
-        self._up = self.driver.post(up, [*map(len, self._places), 0], reliable=True)
+        self._down = self.driver.bus(down, [0] * count + [size], reliable=True)
+        self._up = self.driver.bus(up, [*map(len, self._places), 0], reliable=True)
         self._order = np.argsort([place for each in self._places for place in each])
 
     def _sweep(self, tolerance: tuple[float, float], order: None, measured: bool) -> list[Floats]:
         nothing = np.zeros(0)
         orders = np.concatenate([part for e in self._active for part in (e.rho, e.target)])
         inboxes = self._down.deliver([nothing] * self.driver.size + [orders])
-        calls = zip(inboxes, self._shapes, strict=False)
-        outboxes = self.driver.team.call("solve", [each if each[1] else None for each in calls])
-        outboxes = [nothing if each is None else each for each in outboxes]
+        busy = [zone for zone, shapes in enumerate(self._shapes) if shapes]
+        requests = [(inboxes[zone], self._shapes[zone]) for zone in busy]
+        answers = iter(self.zones.only(busy).scatter(ZoneController.solve, requests))
+        outboxes = [next(answers) if shapes else nothing for shapes in self._shapes]
         heard = self._up.deliver([*outboxes, nothing])[-1][self._order]
 
         worst, unsettled = np.zeros(2), []

@@ -31,7 +31,7 @@ class Island:
 
 
 def arc_zones(wiring: Wiring) -> list[tuple[int, int, int]]:
-    zone = wiring.strand_zone.tolist()
+    zone = wiring.zone_of_phase.tolist()
     return [(i, zone[arc.pairs[0][0]], zone[arc.pairs[0][1]]) for i, arc in enumerate(wiring.arcs)]
 
 

@@ -4,7 +4,7 @@ The agents find a final topology. docs/sequence.md gives the departures from the
 """
 
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -45,7 +45,6 @@ class NodalAdmm:
         self.driver = driver = Driver(context, self.effort)
 
         nodes, branches = problem.nodes(), problem.branches()
-        self._nodes, self._branches = len(nodes), len(branches)
         starts: list[list[float]] = [[] for _ in nodes]
         out, back = [], []
         for number, (span, start) in enumerate(zip(problem.spans, problem.starts(), strict=True)):
@@ -54,50 +53,45 @@ class NodalAdmm:
                 back.append(Route(len(nodes) + number, node, 3 * end + np.arange(3)))
                 starts[node] += start[3 * end : 3 * end + 3]
         rho, price = self.settings.rho, problem.energy_price
-        driver.hire(NodeAgent, [(*each, price, rho) for each in zip(nodes, starts, strict=True)])
-        driver.hire(BranchAgent, [(each,) for each in branches])
-        self._out = driver.post(out, [*map(len, starts), *[0] * len(branches)])
-        self._back = driver.post(back, [0] * len(nodes) + [6] * len(branches))
+        own = zip(nodes, starts, strict=True)
+        self.nodes = driver.spawn(NodeAgent, [(data, start, price, rho) for data, start in own])
+        self.branches = driver.spawn(BranchAgent, [(each,) for each in branches])
+        self._out = driver.bus(out, [*map(len, starts), *[0] * len(branches)])
+        self._back = driver.bus(back, [0] * len(nodes) + [6] * len(branches))
         self._count = 0
         self._converged: bool | None = None
-
-    def _to_nodes(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        return self.driver.team.call(method, [*arguments, *[None] * self._branches])[: self._nodes]
-
-    def _to_branches(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        return self.driver.team.call(method, [*[None] * self._nodes, *arguments])[self._nodes :]
 
     def _sweep(self, order: None, measured: bool) -> list[Floats]:
         self._count += 1
         late = min(max(self._count - _PATIENCE, 0), _GROWING_FOR)
         rho = self.settings.rho * _GROWTH**late
-        nothing = np.zeros(0)
-        sent = self._to_nodes("send", [(rho,)] * self._nodes)
-        inboxes = self._out.deliver([*sent, *[nothing] * self._branches])[self._nodes :]
-        answers = self._to_branches(
-            "answer", [(each, rho, late == _GROWING_FOR) for each in inboxes]
-        )
-        inboxes = self._back.deliver([*[nothing] * self._nodes, *answers])[: self._nodes]
-        return self._to_nodes("hear", [(each,) for each in inboxes])
+        count, nothing = len(self.nodes.numbers), [np.zeros(0)]
+        sent = self.nodes.broadcast(NodeAgent.send, rho)
+        inboxes = self._out.deliver(sent + nothing * len(self.branches.numbers))[count:]
+        answers = self.branches.scatter(BranchAgent.answer, inboxes, rho, late == _GROWING_FOR)
+        inboxes = self._back.deliver(nothing * count + answers)[:count]
+        return self.nodes.scatter(NodeAgent.hear, inboxes)
 
     def propose(self) -> Proposal:
         if self._converged is None:
             self._count = 0
-            self._to_nodes("restart", [(self.settings.rho,)] * self._nodes)
+            self.nodes.broadcast(NodeAgent.restart, self.settings.rho)
             # Within this 2-norm, the 1-norm of (27) is within its tolerance.
-            tolerance = _TOLERANCE / max(6 * self._branches, 1) ** 0.5
+            tolerance = _TOLERANCE / max(6 * len(self.branches.numbers), 1) ** 0.5
             most = self.settings.max_iterations
             self._converged = self.driver.iterate(self._sweep, "nodal", tolerance, most)
-        decisions = self.driver.tell("decision")
-        plan, costs = self.problem.plan(decisions[: self._nodes], decisions[self._nodes :])
+        given = self.nodes.broadcast(NodeAgent.decision)
+        plan, costs = self.problem.plan(given, self.branches.broadcast(BranchAgent.decision))
         details = {"agents": self.driver.size, "clusters": self.problem.bus_nodes(), "costs": costs}
         return Proposal(plan, sum(costs.values()), self._converged, details=details, minimises=True)
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         """The agents start again only where a limit of theirs has fallen."""
         problem = self.problem
-        before = [*problem.nodes(), *problem.branches()]
+        before = problem.nodes(), problem.branches()
         problem.correct(states)
-        if (data := [*problem.nodes(), *problem.branches()]) != before:
-            self.driver.team.call("revise", [(each,) for each in data])
+        nodes, branches = problem.nodes(), problem.branches()
+        if (nodes, branches) != before:
+            self.nodes.scatter(NodeAgent.revise, nodes)
+            self.branches.scatter(BranchAgent.revise, branches)
             self._converged = None

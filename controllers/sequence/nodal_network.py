@@ -30,8 +30,8 @@ def spans(wiring: Wiring) -> list[Span]:
 
     def can_feed(switches: list[int], parent: int, child: int) -> bool:
         arcs: list[Arc] = [ways[key] for s in switches if (key := (s, parent, child)) in ways]
-        fed = sorted(strand for arc in arcs for _, strand in arc.pairs)
-        needed = set(np.flatnonzero(wiring.strand_zone == child).tolist()) - wiring.self_fed
+        fed = sorted(zone_phase for arc in arcs for _, zone_phase in arc.pairs)
+        needed = set(np.flatnonzero(wiring.zone_of_phase == child).tolist()) - wiring.self_fed
         return len(arcs) == len(switches) and fed == sorted(needed)
 
     groups: dict[tuple[int, int, bool, int], list[int]] = {}

@@ -1,4 +1,4 @@
-"""A zone controller. It holds its zone's data, and tells only border values and sums of money."""
+"""A zone controller. It holds its zone's data, and sends only border values and sums of money."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -48,7 +48,7 @@ class ZoneController:
         demand = np.clip(variables.start, variables.lower, variables.upper) @ model.draws
         return Offer(-_least_cost(model), complex(*demand), bool((least.sum(axis=0) < 0).any()))
 
-    def learn(self, version: int, model: ZoneModel) -> None:
+    def learn(self, model: ZoneModel, version: int) -> None:
         """The zone's model as one replayed state has corrected it."""
         self._models[version] = model
 
@@ -61,9 +61,10 @@ class ZoneController:
             except NoDispatchError:
                 self._dispatches[task.island] = None
 
-    def solve(self, inbox: Floats, islands: Sequence[tuple[int, int]]) -> Floats:
+    def solve(self, request: tuple[Floats, Sequence[tuple[int, int]]]) -> Floats:
         """(30). For each island, of which it is told the size: ρ and the targets come in, and
         whether the zone has a dispatch and its border values go out."""
+        inbox, islands = request
         outbox, start = np.zeros(len(inbox)), 0
         for island, size in islands:
             rho, values = float(inbox[start]), slice(start + 1, start + size)

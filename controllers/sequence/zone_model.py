@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.agents.areas import deal
+from controllers.agents.areas import partition
 from controllers.model.program import Program, Role, Rows
 from controllers.sequence.problem import Formulation, SequenceProblem
 from feeders.arrays import Bools, Floats, Ints, Sparse
@@ -54,7 +54,7 @@ def zone_models(problem: SequenceProblem, formulation: Formulation) -> list[Zone
     ports = np.transpose([flow.p[0, links], flow.q[0, links], formulation.gaps[0]])
 
     models = []
-    for zone, area in enumerate(deal(_without_switching(problem, formulation), bus_zone)):
+    for zone, area in enumerate(partition(_without_switching(problem, formulation), bus_zone)):
         ids, lossy = area.ids, np.flatnonzero(bus_zone[losses.bus] == zone)
         local = np.full(count, -1)
         local[ids] = np.arange(len(ids))

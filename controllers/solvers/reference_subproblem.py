@@ -31,10 +31,10 @@ class Reference:
     def restrict(self, lower: Floats, upper: Floats) -> None:
         self._lower[self._tracked], self._upper[self._tracked], self._problem = lower, upper, None
 
-    def cushion(self, times: float) -> None:
+    def keep_margins(self, times: float) -> None:
         rows = self._program.rows
-        if rows.cushion is not None:
-            self._limits = np.array([rows.lower, rows.upper]) + times * rows.cushion
+        if rows.rounding_margin is not None:
+            self._limits = np.array([rows.lower, rows.upper]) + times * rows.rounding_margin
             self._problem = None
 
     def price(self, cost: Floats) -> None:

@@ -39,8 +39,8 @@ class Subproblem(Protocol):
     def restrict(self, lower: Floats, upper: Floats) -> None:
         """New bounds for the tracked variables."""
 
-    def cushion(self, times: float) -> None:
-        """Keep this many cushions clear of each row's limits."""
+    def keep_margins(self, times: float) -> None:
+        """Keep this many rounding margins clear of each row's limits."""
 
     def price(self, cost: Floats) -> None:
         """A new cost for the tracked variables."""
@@ -92,9 +92,11 @@ class Condensed:
         self._row_lower = np.concatenate([rows.lower[~is_definition], variables.lower[bounded]])
         self._row_upper = np.concatenate([rows.upper[~is_definition], variables.upper[bounded]])
         self._limits = np.array([self._row_lower, self._row_upper])
-        self._cushion = np.zeros_like(self._limits)
-        if rows.cushion is not None:
-            self._cushion[:, : (~is_definition).sum()] = rows.cushion[:, ~is_definition]
+        self._rounding_margin = np.zeros_like(self._limits)
+        if rows.rounding_margin is not None:
+            self._rounding_margin[:, : (~is_definition).sum()] = rows.rounding_margin[
+                :, ~is_definition
+            ]
         self._working = np.concatenate([~rows.lazy[~is_definition], np.ones(len(bounded), bool)])
         if isinstance(earlier, Condensed) and len(earlier._working) == len(self._working):
             self._working |= earlier._working
@@ -109,8 +111,8 @@ class Condensed:
         if (lower != self._lower).any() or (upper != self._upper).any():
             self._lower, self._upper, self._model = lower, upper, None
 
-    def cushion(self, times: float) -> None:
-        self._row_lower, self._row_upper = self._limits + times * self._cushion
+    def keep_margins(self, times: float) -> None:
+        self._row_lower, self._row_upper = self._limits + times * self._rounding_margin
         self._model = None
 
     def price(self, cost: Floats) -> None:

@@ -71,7 +71,7 @@ class StormController(ABC):
         assert self._applied is not None
         model, level, islands = self._applied
         if self._solved is None:
-            formulation = model.dispatch(level, self._corrections, cushioned=True)
+            formulation = model.dispatch(level, self._corrections, with_margin=True)
             try:
                 self._solved = formulation, *self.dispatch(formulation, islands)
             except NoPlanError:

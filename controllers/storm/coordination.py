@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from controllers.agents.areas import deal
+from controllers.agents.areas import partition
 from controllers.agents.bus import Route
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
@@ -15,7 +15,7 @@ from controllers.model.lindistflow import Formulation
 from controllers.model.program import Program, Role
 from controllers.storm.genetic import SearchSettings
 from controllers.storm.model import Island, StormModel
-from controllers.storm.partition import partition
+from controllers.storm.partition import cut_subsystems
 from controllers.storm.subsystem import Subsystem, border
 from feeders.arrays import Floats
 from feeders.errors import NoPlanError
@@ -24,8 +24,8 @@ _MEASURE_EVERY = 4
 _MISMATCH = 0.02  # in pu, for each unit of tolerance
 _PATIENCE, _STANDING = 10, 0.97  # measurements, and the least mismatch among them over the largest
 _MOST_SCALE = 1e4
-# Taps and capacitors as last applied, rounded with a cushion, as in the intact feeder, or rounded
-# with less of a cushion.
+# Taps and capacitors as last applied, rounded with a margin, as in the intact feeder, or rounded
+# with less of a margin.
 _WAYS = ("kept", 1.5, "intact", 1.0, 0.0)
 _ROUNDING_LOSS, _NOISE = 0.003, 1e-4  # of the load lost, and of all load
 _APPLIED = "applied"
@@ -59,19 +59,21 @@ class Coordination:
         self.prices_agreed = True  # until one is taken from an iterate at its limit
 
     def settle(self, model: StormModel) -> None:
-        """Deal out a new model. The subsystems stay as they were first cut."""
+        """Partition a new model. The subsystems stay as they were first cut."""
         self.model, settings = model, self.settings
         if not self.driver.size:
             wanted = max(4, len(model.load_zone) // _MOST_LOADS_WANTED)
-            self._bus_subsystem = partition(model.grid, settings.subsystems or wanted)
-            agents = self._bus_subsystem.max() + 1
-            self.driver.hire(Subsystem, [(settings.penalty, settings.aitken)] * agents)
+            self._bus_subsystem = cut_subsystems(model.grid, settings.subsystems or wanted)
+            count = int(self._bus_subsystem.max()) + 1
+            self.agents = self.driver.spawn(
+                Subsystem, [(settings.penalty, settings.aitken)] * count
+            )
         self._cover_new_buses()
-        program = model.dispatch(0, model.uncorrected(), cushioned=False).program
-        areas = deal(program, self._bus_subsystem)
+        program = model.dispatch(0, model.uncorrected(), with_margin=False).program
+        areas = partition(program, self._bus_subsystem)
         zone = np.zeros(len(self._bus_subsystem), dtype=int)
         zone[model.grid.node_bus] = model.wiring.node_zone
-        self.driver.team.call("settle", [(a, zone[a.program.variables.bus]) for a in areas])
+        self.agents.scatter(Subsystem.settle, [(a, zone[a.program.variables.bus]) for a in areas])
         self._integers = [a.ids[a.program.variables.role == Role.TOPOLOGY] for a in areas]
         self._levels: set[int] = set()
 
@@ -83,7 +85,7 @@ class Coordination:
                 sizes.items(), np.cumsum(list(sizes.values())), strict=True
             )
         ]
-        self._post = self.driver.post(routes, [len(each.variables) for each in borders])
+        self._bus = self.driver.bus(routes, [len(each.variables) for each in borders])
 
     def _cover_new_buses(self) -> None:
         """Damage on a secondary brings its buses into the model."""
@@ -100,14 +102,16 @@ class Coordination:
         """On the paper's model: lossless, and with taps and capacitors continuous."""
         model = self.model
         if level not in self._levels:
-            self._learn(level, model.dispatch(level, model.uncorrected(), cushioned=False).program)
+            self._learn(
+                level, model.dispatch(level, model.uncorrected(), with_margin=False).program
+            )
             self._levels.add(level)
         self._begin(level, islands)
         end = self._agree("price", self.settings.tolerance)
         if end in (_End.APART, _End.INFEASIBLE):
             return None
         self.prices_agreed &= end is _End.AGREED
-        served = self.driver.tell("served", len(model.wiring.zone_bus))
+        served = self.agents.broadcast(Subsystem.served, len(model.wiring.zone_bus))
         return np.asarray(np.sum(served, axis=0) * model.cost_unit)
 
     def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
@@ -121,17 +125,20 @@ class Coordination:
         relaxed = self._agree("relax", self.settings.tolerance)
         if relaxed is _End.INFEASIBLE:
             raise NoPlanError("A subsystem cannot meet its own limits on the linear model.")
-        least = program.constant + sum(driver.tell("cost"))
+        least = program.constant + sum(self.agents.broadcast(Subsystem.cost))
         enough = least * (1 + _ROUNDING_LOSS) + _NOISE * program.constant
 
         best: tuple[tuple[bool, float], Floats] | None = None
         for way in _WAYS:
             end = self._place_settings(way, formulation, islands)
             if end is not _End.INFEASIBLE:
-                rank = end is not _End.AGREED, program.constant + sum(driver.tell("cost"))
+                rank = (
+                    end is not _End.AGREED,
+                    program.constant + sum(self.agents.broadcast(Subsystem.cost)),
+                )
                 if best is None or rank < best[0]:
                     best = rank, self._gathered(program)
-                    driver.tell("remember_settings")
+                    self.agents.broadcast(Subsystem.remember_settings)
             is_hopeless = relaxed is _End.APART or driver.out_of_time
             if best is not None and (best[0] <= (False, enough) or is_hopeless):
                 break
@@ -146,42 +153,45 @@ class Coordination:
         self._begin(_APPLIED, islands)
         if isinstance(way, str):
             is_live = model.topology(islands)[model.wiring.node_zone[model.grid.capacitors.node]]
-            self.driver.tell("hold_settings", way == "intact", flow.capacitors[0, is_live > 0])
+            self.agents.broadcast(
+                Subsystem.hold_settings, way == "intact", flow.capacitors[0, is_live > 0]
+            )
         else:
             # From the sources outwards, so that each regulator makes up for those before it.
             of_bus, of_regulator = model.tiers(islands)
             for tier in range(of_regulator.max(initial=0) + 1):
                 if tier != 1:
-                    self.driver.tell("keep_clear", np.flatnonzero(of_bus >= max(tier, 1)), way)
+                    self.agents.broadcast(
+                        Subsystem.keep_clear, np.flatnonzero(of_bus >= max(tier, 1)), way
+                    )
                 if self._agree("round", tolerance) not in (_End.AGREED, _End.LIMIT):
                     return _End.INFEASIBLE
                 if not tier:
-                    self.driver.tell("round_capacitors")
-                self.driver.tell("round_taps", flow.taps[0, of_regulator == tier])
-            self.driver.tell("keep_clear", np.zeros(0, dtype=int), 0)
+                    self.agents.broadcast(Subsystem.round_capacitors)
+                self.agents.broadcast(Subsystem.round_taps, flow.taps[0, of_regulator == tier])
+            self.agents.broadcast(Subsystem.keep_clear, np.zeros(0, dtype=int), 0)
         return self._agree("polish", tolerance / 4)
 
     def _gathered(self, program: Program) -> Floats:
         x = np.zeros(len(program.variables))
-        for ids, values in self.driver.tell("decisions"):
+        for ids, values in self.agents.broadcast(Subsystem.decisions):
             x[ids] = values
         return x
 
     def _learn(self, key: Hashable, program: Program) -> None:
-        self.driver.team.call("learn", [(key, a) for a in deal(program, self._bus_subsystem)])
+        self.agents.scatter(Subsystem.learn, partition(program, self._bus_subsystem), key)
 
     def _begin(self, key: Hashable, islands: Sequence[Island]) -> None:
         values, self._scale = self.model.topology(islands), 1.0
-        self.driver.team.call("begin", [(key, values[ids]) for ids in self._integers])
+        self.agents.scatter(Subsystem.begin, [values[ids] for ids in self._integers], key)
 
     def _agree(self, phase: str, tolerance: float) -> _End:
         tolerance *= max(self.driver.size / 4, 1) ** 0.5  # the norms add up over the agents
 
-        def sweep(scale: float | None, measured: bool) -> list[Floats]:
-            squares = self.driver.exchange(
-                self._post, ("solve", scale, measured), ("update", measured)
-            )
-            if measured and np.isnan(squares).any():
+        def sweep(scale: float | None, measured: bool) -> list[Floats | None]:
+            inboxes = self._bus.deliver(self.agents.broadcast(Subsystem.solve, scale, measured))
+            squares = self.agents.scatter(Subsystem.update, inboxes, measured)
+            if measured and any(each is None or np.isnan(each[0]) for each in squares):
                 raise _StoppedError(_End.INFEASIBLE)
             return squares
 
@@ -210,5 +220,5 @@ class Coordination:
             return _End.AGREED if agreed else _End.LIMIT
         except _StoppedError as stop:
             self._scale = 1.0
-            self.driver.tell("start_afresh")
+            self.agents.broadcast(Subsystem.start_afresh)
             return stop.end

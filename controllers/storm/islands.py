@@ -19,17 +19,17 @@ class _Feed(NamedTuple):
     switch: int
     parent: int  # a zone
     child: int
-    strands: tuple[int, ...]  # of the child
+    zone_phases: tuple[int, ...]  # of the child
 
 
 class _Blocks(NamedTuple):
-    """Zones, and their strands, as the lines in service join them."""
+    """Zones, and their zone phases, as the lines in service join them."""
 
     of_zone: list[int]
     zones: dict[int, list[int]]
     lines: dict[int, list[int]]
-    group: list[int]  # of each strand
-    unfed: dict[int, set[int]]  # the groups of strands that a block needs a switch for
+    group: list[int]  # of each zone phase
+    unfed: dict[int, set[int]]  # the groups of zone phases that a block needs a switch for
     out: set[int]  # the unrepaired lines
 
 
@@ -39,11 +39,14 @@ class Decoder:
         wiring, grid = model.wiring, model.grid
         self.genes = [at for at, is_operable in enumerate(model.is_operable) if is_operable]
         self._damaged = [model.position.get(name, -1) for name in model.lines]
-        self._strand_zone: list[int] = wiring.strand_zone.tolist()
+        self._zone_of_phase: list[int] = wiring.zone_of_phase.tolist()
         self._zone_pairs: list[list[int]] = model.switch_zones.T.tolist()
-        strand = wiring.node_strand.tolist()
-        self._strand_pairs = [
-            [(strand[grid.link_start[k]], strand[grid.link_end[k]]) for k in grid.links_of[index]]
+        zone_phase = wiring.node_zone_phase.tolist()
+        self._zone_phase_pairs = [
+            [
+                (zone_phase[grid.link_start[k]], zone_phase[grid.link_end[k]])
+                for k in grid.links_of[index]
+            ]
             for index in grid.switches
         ]
         rating = {model.position[f.breaker]: f.generator.max_kw for f in model.feeder.formers}
@@ -56,8 +59,8 @@ class Decoder:
             _Feed(
                 self.genes.index(arc.switch),
                 arc.switch,
-                self._strand_zone[arc.pairs[0][0]],
-                self._strand_zone[arc.pairs[0][1]],
+                self._zone_of_phase[arc.pairs[0][0]],
+                self._zone_of_phase[arc.pairs[0][1]],
                 tuple(child for _, child in arc.pairs),
             )
             for arc in wiring.arcs
@@ -104,16 +107,16 @@ class Decoder:
         operable = self.model.is_operable
         closed = [at for at, is_back in states if is_back and at >= 0 and not operable[at]]
         block = _labels(len(self.model.wiring.zone_bus), [self._zone_pairs[at] for at in closed])
-        pairs = [pair for at in closed for pair in self._strand_pairs[at]]
-        group = _labels(len(self._strand_zone), pairs)
+        pairs = [pair for at in closed for pair in self._zone_phase_pairs[at]]
+        group = _labels(len(self._zone_of_phase), pairs)
         out = {at for at, is_back in states if not is_back}
         joined = _Blocks(block, {}, {}, group, {each: set() for each in block}, out)
         for zone, label in enumerate(block):
             joined.zones.setdefault(label, []).append(zone)
         for at in closed:
             joined.lines.setdefault(block[self._zone_pairs[at][0]], []).append(at)
-        self_fed = {group[strand] for strand in self.model.wiring.self_fed}
-        for label, zone in zip(group, self._strand_zone, strict=True):
+        self_fed = {group[zone_phase] for zone_phase in self.model.wiring.self_fed}
+        for label, zone in zip(group, self._zone_of_phase, strict=True):
             if label not in self_fed:
                 joined.unfed[block[zone]].add(label)
         return joined
@@ -123,7 +126,7 @@ def _cover(blocks: _Blocks, block: int, feeds: Iterable[_Feed]) -> list[int]:
     """Switches that feed each phase of a block exactly once; none if a phase would stay dark."""
     needed, closed = set(blocks.unfed[block]), []
     for feed in feeds:
-        groups = {blocks.group[strand] for strand in feed.strands}
+        groups = {blocks.group[zone_phase] for zone_phase in feed.zone_phases}
         if groups <= needed:
             needed -= groups
             closed.append(feed.switch)

@@ -140,21 +140,21 @@ class StormModel:
         )
         builder.rows(bus, [(total, p)], lower=0, lazy=True)
 
-    def dispatch(self, level: int, corrections: Corrections, cushioned: bool) -> Formulation:
+    def dispatch(self, level: int, corrections: Corrections, with_margin: bool) -> Formulation:
         """One step, for a topology that is yet to be put into its bounds.
 
-        Its cushion is what rounding one tap can do to a voltage.
+        Its rounding margin is what rounding one tap can do to a voltage.
         """
         plain = self._dispatch(level, corrections)
         step_pu = max((each.step_pu for each in self.case.network.regulators), default=0)
-        if not cushioned or not step_pu or self.case.scenario.controls.taps == "fixed":
+        if not with_margin or not step_pu or self.case.scenario.controls.taps == "fixed":
             return plain
         low, high = corrections.band_pu
-        cushion = np.minimum(step_pu / 2 * high, (high - low) / 4)
-        narrow = replace(corrections, band_pu=(low + cushion, high - cushion))
+        rounding_margin = np.minimum(step_pu / 2 * high, (high - low) / 4)
+        narrow = replace(corrections, band_pu=(low + rounding_margin, high - rounding_margin))
         rows, inner = plain.program.rows, self._dispatch(level, narrow).program.rows
         limits = np.nan_to_num([[inner.lower, inner.upper], [rows.lower, rows.upper]])
-        rows = replace(rows, cushion=(limits[0] - limits[1]) * rows.lazy)
+        rows = replace(rows, rounding_margin=(limits[0] - limits[1]) * rows.lazy)
         return replace(plain, program=replace(plain.program, rows=rows))
 
     def _dispatch(self, level: int, corrections: Corrections) -> Formulation:

@@ -6,7 +6,7 @@ from controllers.model.grid import Grid
 from feeders.arrays import Ints
 
 
-def partition(grid: Grid, count: int) -> Ints:
+def cut_subsystems(grid: Grid, count: int) -> Ints:
     """Each planned bus's subsystem; -1 for the other buses.
 
     The parts are subtrees of the normal network, so one line joins each to the next, and the

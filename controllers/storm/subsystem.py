@@ -58,8 +58,9 @@ class Subsystem:
         self.penalty, self.aitken = penalty, aitken
         self._problems: dict[Hashable, tuple[Area, Condensed]] = {}
 
-    def settle(self, area: Area, zones: Ints) -> None:
-        """Start cold, in an area with new variables. `zones` has each variable's."""
+    def settle(self, part: tuple[Area, Ints]) -> None:
+        """Start cold, in an area with new variables. With it comes each variable's zone."""
+        area, zones = part
         self._problems.clear()
         variables, shared = area.program.variables, border(area).variables
         self._zones, self._tracked = zones, np.union1d(undefined(area.program), shared)
@@ -75,12 +76,12 @@ class Subsystem:
         self._is_bank = (tracked.role == Role.SETTING) & (tracked.lower == 0) & (tracked.upper == 1)
         self._multipliers: Floats = np.zeros(len(shared))  # λ / γ_b
 
-    def learn(self, key: Hashable, area: Area) -> None:
+    def learn(self, area: Area, key: Hashable) -> None:
         """The same variables, with other profiles or corrections."""
         earlier = next((each for _, each in reversed(self._problems.values())), None)
         self._problems[key] = area, Condensed(area.program, self._tracked, self._weights, earlier)
 
-    def begin(self, key: Hashable, topology: Floats) -> None:
+    def begin(self, topology: Floats, key: Hashable) -> None:
         """Steps 2 and 3: take a chromosome's integers, and start from the last solution."""
         self._area, self._problem = self._problems[key]
         self._variables = variables = self._area.program.variables.take(self._tracked)
@@ -109,14 +110,14 @@ class Subsystem:
         self._fix(self._is_bank, 1.0 * (self._x[self._is_bank] >= _ON_FROM))
 
     def keep_clear(self, buses: Ints, times: float) -> None:
-        """Keep so many cushions from the voltage limits at these buses, and none elsewhere."""
+        """Keep so many margins from the voltage limits at these buses, and none elsewhere."""
         program = self._area.program
-        if program.rows.cushion is None:
+        if program.rows.rounding_margin is None:
             return
-        cushion = program.rows.cushion * np.isin(program.rows.bus, buses)
-        program = replace(program, rows=replace(program.rows, cushion=cushion))
+        rounding_margin = program.rows.rounding_margin * np.isin(program.rows.bus, buses)
+        program = replace(program, rows=replace(program.rows, rounding_margin=rounding_margin))
         self._problem = Condensed(program, self._tracked, self._weights, self._problem)
-        self._problem.cushion(times)
+        self._problem.keep_margins(times)
         self._problem.restrict(self._lower, self._upper)
         self._rescale(self._scale)
 

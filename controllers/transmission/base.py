@@ -1,24 +1,25 @@
-"""What the four controllers share: the operators, their post, and a step put together."""
+"""What the four controllers share: the operators, their messages, and a step put together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from controllers.agents.bus import Route
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
+from controllers.agents.team import Agents
 from controllers.base import Proposal
 from controllers.transmission.operators import (
     DistributionOperator,
-    Share,
+    Operator,
     TransmissionOperator,
 )
 from feeders.arrays import Floats
 from feeders.network.state import AcState
 from feeders.scenario.plan import Plan, PlanStep, Prediction, Setting
-from feeders.transmission.measurements import feeder_setting, feeder_state, grid_state
+from feeders.transmission.measurements import GridState, feeder_setting, feeder_state, grid_state
 from feeders.transmission.system import System
 
 _CEILING = 100.0  # times the highest weight: a price that no boundary power is worth
@@ -34,11 +35,15 @@ class Agreement:
     details: dict[str, Any] = field(default_factory=dict)
 
 
-class Coordinator:
+_Grid = TypeVar("_Grid", bound=TransmissionOperator)
+_Feeder = TypeVar("_Feeder", bound=DistributionOperator)
+
+
+class TransmissionController(Generic[_Grid, _Feeder]):
     """Plans one step at a time. Agent 0 is the transmission operator."""
 
-    transmission_operator: Callable[..., Any] = TransmissionOperator
-    distribution_operator: Callable[..., Any] = DistributionOperator
+    transmission_operator: type[_Grid]
+    distribution_operator: type[_Feeder]
     is_distributed = True
     tolerance_mw = 1e-3  # between the two sides of a boundary
 
@@ -47,13 +52,15 @@ class Coordinator:
         self.count = len(system.distributions)
         self.driver = Driver(context, self.effort)
         ceiling = _CEILING * max(float(system.case.priority.max()), 1.0)
-        self.driver.hire(self.transmission_operator, [(system.transmission, ceiling)])
-        self.driver.hire(self.distribution_operator, [(e, ceiling) for e in system.distributions])
+        parts = [(each, ceiling) for each in system.distributions]
+        self.grid = self.driver.spawn(self.transmission_operator, [(system.transmission, ceiling)])
+        self.feeders = self.driver.spawn(self.distribution_operator, parts)
+        self.operators: Agents[Operator] = Agents(self.driver.team, range(self.driver.size))
         self.time_is_free = False
         self._plans = 0  # of this step
 
     def prepare(self, shed_only: bool) -> None:
-        self.driver.tell("prepare", self.time_is_free, shed_only)
+        self.operators.broadcast(Operator.prepare, self.time_is_free, shed_only)
 
     def agree(self) -> Agreement:
         """Leave each operator with whole decisions."""
@@ -63,7 +70,7 @@ class Coordinator:
         self.prepare(shed_only=self._plans >= _FREE_PLANS)
         self._plans += 1
         agreement = self.agree()
-        shares: list[Share] = self.driver.tell("finish")
+        shares = self.operators.broadcast(Operator.finish)
         targets = np.array([each.boundary for each in shares[1:]])
         apart = np.abs(shares[0].boundary.reshape(targets.shape) - targets).max(axis=0)
         details = {
@@ -80,43 +87,40 @@ class Coordinator:
         )
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
-        self.driver.team.call("correct", self._measurements(settings[0], states[0]))
+        grid, feeders = self._measurements(settings[0], states[0])
+        self.grid.ask(TransmissionOperator.correct, grid)
+        self.feeders.scatter(DistributionOperator.correct, feeders)
 
     def advance(self, setting: Setting, state: AcState | None, back: int) -> None:
         """Take the proposal that came `back` before the last.
 
         Without its AC state, the next step starts from the model's.
         """
-        if state is None:
-            self.driver.tell("advance", None, back)
-        else:
-            measured = self._measurements(setting, state)
-            self.driver.team.call("advance", [(*each, back) for each in measured])
+        unmeasured = None, [None] * self.count
+        grid, feeders = unmeasured if state is None else self._measurements(setting, state)
+        self.grid.ask(TransmissionOperator.advance, grid, back)
+        self.feeders.scatter(DistributionOperator.advance, feeders, back)
         self.time_is_free, self._plans = False, 0
 
     def try_again_without_haste(self) -> None:
         """Plan this step afresh with no cost on its time, because no load was worth that cost."""
         self.time_is_free, self._plans = True, 0
 
-    def _measurements(self, setting: Setting, state: AcState) -> list[tuple[Any, ...]]:
+    def _measurements(
+        self, setting: Setting, state: AcState
+    ) -> tuple[GridState | None, list[tuple[Setting, AcState]]]:
         parts = self.system.distributions
-        return [
-            (None if state.failure else grid_state(self.system, state),),
-            *(((feeder_setting(each, setting), feeder_state(each, state)),) for each in parts),
-        ]
+        feeders = [(feeder_setting(each, setting), feeder_state(each, state)) for each in parts]
+        return None if state.failure else grid_state(self.system, state), feeders
 
-    def ask_transmission(self, method: str, *arguments: Any) -> Any:
-        return self.driver.team.call(method, [arguments, *[None] * self.count])[0]
 
-    def order_distributions(self, method: str, *arguments: Any) -> list[Any]:
-        return self.driver.team.call(method, [None, *[arguments] * self.count])[1:]
-
-    def ask_distributions(self, method: str, inboxes: Sequence[Floats]) -> list[Any]:
-        return self.driver.team.call(method, [None, *((each,) for each in inboxes)])[1:]
+class PlainController(TransmissionController[TransmissionOperator, DistributionOperator]):
+    transmission_operator = TransmissionOperator
+    distribution_operator = DistributionOperator
 
 
 class Lines:
-    """The post between the transmission operator and each distribution operator."""
+    """The message buses between the transmission operator and each distribution operator."""
 
     def __init__(self, driver: Driver, up_size: int, down_size: int, reliable: bool) -> None:
         """An iteration heals a lost message, but one that stands alone must be `reliable`."""
@@ -124,8 +128,8 @@ class Lines:
         self._count = count = len(systems)
         up = [Route(each, 0, np.arange(up_size)) for each in systems]
         down = [Route(0, each, (each - 1) * down_size + np.arange(down_size)) for each in systems]
-        self._up = driver.post(up, [0, *[up_size] * count], reliable)
-        self._down = driver.post(down, [down_size * count, *[0] * count], reliable)
+        self._up = driver.bus(up, [0, *[up_size] * count], reliable)
+        self._down = driver.bus(down, [down_size * count, *[0] * count], reliable)
 
     def up(self, outboxes: Sequence[Floats]) -> Floats:
         return self._up.deliver([self._empty, *outboxes])[0]

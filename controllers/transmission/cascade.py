@@ -8,8 +8,14 @@ from pydantic import Field
 
 from controllers.agents.context import Context
 from controllers.base import settings_for
-from controllers.transmission.base import Coordinator, Lines
-from controllers.transmission.operators import RESPONSE_SIZE, TARGET_SIZE
+from controllers.transmission.base import Lines, PlainController
+from controllers.transmission.operators import (
+    RESPONSE_SIZE,
+    TARGET_SIZE,
+    DistributionOperator,
+    Operator,
+    TransmissionOperator,
+)
 from feeders.arrays import Floats
 from feeders.scenario.schema import Positive, Schema
 from feeders.transmission.system import System
@@ -30,7 +36,7 @@ class CascadeSettings(Schema):
     outer_iterations: Count = 300
 
 
-class Cascade(Coordinator):
+class Cascade(PlainController):
     name: str
     schema: type[CascadeSettings] = CascadeSettings
 
@@ -47,8 +53,8 @@ class Cascade(Coordinator):
     def cascade(self, phase: str) -> bool:
         """Whether the operators came to agree, by (A-1), (A-2), (A-4) and (A-5)."""
         settings, before = self.settings, np.inf
-        self.ask_transmission("restart")
-        self.responses = self.ask_transmission("outbox")
+        self.grid.ask(TransmissionOperator.restart)
+        self.responses = self.grid.ask(TransmissionOperator.outbox)
         for _ in range(settings.outer_iterations):
             self.outer += 1
             is_still = self._inner_loop(phase)
@@ -56,10 +62,10 @@ class Cascade(Coordinator):
             is_level = abs(objective - before) <= settings.epsilon_3 * max(abs(objective), 1)
             if is_still and is_level and self.mismatch_mw <= settings.epsilon_2:
                 return True
-            if self.driver.out_of_time or self.ask_transmission("is_hopeless"):
+            if self.driver.out_of_time or self.grid.ask(TransmissionOperator.is_hopeless):
                 break
             before = objective
-            self.responses = self.ask_transmission("update_multipliers", settings.beta)
+            self.responses = self.grid.ask(TransmissionOperator.update_multipliers, settings.beta)
         return False
 
     def _inner_loop(self, phase: str) -> bool:
@@ -74,9 +80,11 @@ class Cascade(Coordinator):
     def _sweep(self, order: None, measured: bool) -> list[Floats]:
         """The residuals are the largest mismatch and the largest move, as the paper tests them."""
         self.inner += 1
-        answers = self.ask_distributions("move", self.lines.down(self.responses))
+        answers = self.feeders.scatter(DistributionOperator.move, self.lines.down(self.responses))
         self.targets, moves = zip(*answers, strict=True)
-        self.responses, moved = self.ask_transmission("move", self.lines.up(self.targets))
+        self.responses, moved = self.grid.ask(
+            TransmissionOperator.move, self.lines.up(self.targets)
+        )
         return [np.array([self.mismatch_mw, max(moved, *moves)]) ** 2]
 
     @property
@@ -87,4 +95,4 @@ class Cascade(Coordinator):
 
     def objective(self) -> float:
         """F: the sum of the operators' own objectives, without the penalty."""
-        return float(sum(self.driver.tell("objective")))
+        return float(sum(self.operators.broadcast(Operator.objective)))

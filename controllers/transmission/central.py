@@ -11,9 +11,9 @@ from controllers.agents.context import Context
 from controllers.base import settings_for
 from controllers.model.program import Program, Rows, Variables
 from controllers.solvers import milp
-from controllers.transmission.base import Agreement, Coordinator
+from controllers.transmission.base import Agreement, PlainController
 from controllers.transmission.model import Formulation
-from controllers.transmission.operators import TARGET_SIZE
+from controllers.transmission.operators import TARGET_SIZE, Operator
 from feeders.arrays import Floats
 from feeders.errors import NoPlanError
 from feeders.scenario.schema import Positive, Schema
@@ -27,7 +27,7 @@ class CentralSettings(Schema):
     seconds: Positive = 60.0  # for each solve
 
 
-class CentralTransmission(Coordinator):
+class CentralTransmission(PlainController):
     """The operators hand in their whole models, and are told their decisions."""
 
     is_distributed = False
@@ -38,7 +38,7 @@ class CentralTransmission(Coordinator):
         self._boundary: Floats = np.zeros(TARGET_SIZE * self.count)
 
     def agree(self) -> Agreement:
-        parts: list[Formulation] = self.driver.tell("disclose")
+        parts = self.operators.broadcast(Operator.disclose)
         self.context.progress("HiGHS")
         seconds = min(self.settings.seconds, self.context.seconds_left)
         program = joint_program(parts)
@@ -49,7 +49,7 @@ class CentralTransmission(Coordinator):
             raise NoPlanError("HiGHS found no plan within its time limit.")
         ends = np.cumsum([len(each.program.variables) for each in parts])
         x = self._tidied(program, parts, outcome.x)
-        self.driver.team.call("adopt", [(each,) for each in np.split(x, ends[:-1])])
+        self.operators.scatter(Operator.adopt, np.split(x, ends[:-1]))
         bound = -min(outcome.bound, program.cost_of(outcome.x))
         return Agreement(
             outcome.status is milp.Status.OPTIMAL,

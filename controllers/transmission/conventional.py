@@ -8,7 +8,7 @@ import numpy as np
 
 from controllers.agents.context import Context
 from controllers.base import settings_for
-from controllers.transmission.base import Agreement, Coordinator, Lines
+from controllers.transmission.base import Agreement, Lines, TransmissionController
 from controllers.transmission.operators import (
     SLIGHT,
     TARGET_SIZE,
@@ -70,7 +70,7 @@ class _Dispatcher(TransmissionOperator):
         return self.formulation.pickups[-len(self.model.data.substations) :]
 
 
-class Conventional(Coordinator):
+class Conventional(TransmissionController[_Dispatcher, _Block]):
     transmission_operator = _Dispatcher
     distribution_operator = _Block
 
@@ -81,12 +81,12 @@ class Conventional(Coordinator):
 
     def prepare(self, shed_only: bool) -> None:
         """A block is worked out afresh each time, and the grid's model is built around it."""
-        self.order_distributions("prepare", self.time_is_free, False)
-        offers = self.lines.up(self.order_distributions("offer"))
-        self.ask_transmission("hear_offers", offers)
-        self.ask_transmission("prepare", self.time_is_free, shed_only)
+        self.feeders.broadcast(_Block.prepare, self.time_is_free, False)
+        offers = self.lines.up(self.feeders.broadcast(_Block.offer))
+        self.grid.ask(_Dispatcher.hear_offers, offers)
+        self.grid.ask(_Dispatcher.prepare, self.time_is_free, shed_only)
 
     def agree(self) -> Agreement:
-        orders = self.lines.down(self.ask_transmission("switch_on"))
-        self.ask_distributions("obey", orders)
+        orders = self.lines.down(self.grid.ask(_Dispatcher.switch_on))
+        self.feeders.scatter(_Block.obey, orders)
         return Agreement(True)

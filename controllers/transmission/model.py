@@ -1,7 +1,7 @@
 """What the transmission operator's model and the distribution operators' have in common."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -28,12 +28,6 @@ class Model(Protocol):
 
     def part_of_plan(self, x: Floats) -> PlanStep:
         """A solution of the last formulation, as this operator's settings."""
-
-    def correct(self, measured: Any) -> None:
-        """Learn from the operator's own meters in the replay."""
-
-    def advance(self, x: Floats, measured: Any) -> None:
-        """Take the step: the next one starts where this one ends."""
 
 
 def distance(builder: Builder, variables: Ints, anchor: Floats, cost: float = 0.0) -> Ints:

@@ -15,7 +15,9 @@ from controllers.transmission.model import Formulation, Model
 from controllers.transmission.solver import InfeasibleError, Solver
 from controllers.transmission.transmission import TransmissionModel
 from feeders.arrays import Floats
-from feeders.scenario.plan import PlanStep
+from feeders.network.state import AcState
+from feeders.scenario.plan import PlanStep, Setting
+from feeders.transmission.measurements import GridState
 from feeders.transmission.system import Distribution, Transmission
 
 TARGET_SIZE, RESPONSE_SIZE = 2, 6
@@ -23,7 +25,7 @@ TARGET_SIZE, RESPONSE_SIZE = 2, 6
 SLIGHT = 1e-3  # in weighted MW for each MW or Mvar: a preference that outweighs no load
 _FIRST_PENALTY = 5.0  # 2w² times a boundary's limit
 _W_RANGE = (0.2, 30.0)  # times the first w
-_HAIR_MW = 1e-6
+_TOLERANCE_MW = 1e-6
 _STUCK = 5.0
 
 
@@ -69,8 +71,8 @@ class Operator:
         """
         boundary, before = self.formulation.boundary, self.whole_decisions()
         lower, upper = self.variables.lower.copy(), self.variables.upper.copy()
-        lower[boundary] = np.where(np.isinf(below), point - _HAIR_MW, lower[boundary])
-        upper[boundary] = np.where(np.isinf(above), point + _HAIR_MW, upper[boundary])
+        lower[boundary] = np.where(np.isinf(below), point - _TOLERANCE_MW, lower[boundary])
+        upper[boundary] = np.where(np.isinf(above), point + _TOLERANCE_MW, upper[boundary])
         self.solver.penalise(*(np.minimum(each, self.ceiling)[:, None] for each in (above, below)))
         try:
             self.solver.restrict(
@@ -158,14 +160,10 @@ class Operator:
         self._plans.append(self.x)
         return Share(self.model.part_of_plan(self.x), self.objective(), self.own)
 
-    def correct(self, measured: Any) -> None:
-        self.model.correct(measured)
-
-    def advance(self, measured: Any, back: int) -> None:
-        """Take the plan that was made `back` plans before the last."""
-        self.x = self._plans[-1 - back]
-        self.model.advance(self.x, measured)
-        self._plans = []
+    def _take(self, back: int) -> Floats:
+        """The plan that was made `back` plans before the last. It ends the step."""
+        self.x, self._plans = self._plans[-1 - back], []
+        return self.x
 
 
 class DistributionOperator(Operator):
@@ -178,6 +176,12 @@ class DistributionOperator(Operator):
     def prepare(self, time_is_free: bool, shed_only: bool) -> None:
         super().prepare(time_is_free, shed_only)
         self._pick_ups: list[tuple[Floats, Floats]] = []  # an attempt often repeats a target
+
+    def correct(self, measured: tuple[Setting, AcState]) -> None:
+        self.model.correct(measured)
+
+    def advance(self, measured: tuple[Setting, AcState] | None, back: int) -> None:
+        self.model.advance(self._take(back), measured)
 
     def outbox(self) -> Floats:
         return self.own
@@ -204,7 +208,7 @@ class DistributionOperator(Operator):
     def concede(self, inbox: Floats) -> bool:
         """Pick up again, where the response shows that the grid cannot meet the target."""
         self.hear(inbox)
-        over, under = self.own > self.heard + _HAIR_MW, self.own < self.heard - _HAIR_MW
+        over, under = self.own > self.heard + _TOLERANCE_MW, self.own < self.heard - _TOLERANCE_MW
         if not (over | under).any():
             return False
         above = np.where(over | [not under[0], False], np.inf, SLIGHT)
@@ -220,6 +224,12 @@ class TransmissionOperator(Operator):
         mva = np.repeat([each.mva for each in data.substations], TARGET_SIZE)
         self._first_w = np.sqrt(_FIRST_PENALTY / mva / 2)
         self.w, self._settled_at = self._first_w, self.heard
+
+    def correct(self, measured: GridState | None) -> None:
+        self.model.correct(measured)
+
+    def advance(self, measured: GridState | None, back: int) -> None:
+        self.model.advance(self._take(back), measured)
 
     def outbox(self) -> Floats:
         pairs = [each.reshape(-1, TARGET_SIZE) for each in (self.own, self.v, self.w)]

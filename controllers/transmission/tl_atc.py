@@ -14,6 +14,7 @@ from pydantic import Field
 
 from controllers.transmission.base import Agreement
 from controllers.transmission.cascade import Cascade, CascadeSettings, Count
+from controllers.transmission.operators import DistributionOperator, Operator, TransmissionOperator
 from controllers.transmission.solver import InfeasibleError
 from feeders.scenario.schema import Positive
 
@@ -59,7 +60,7 @@ class ThreeLoopAtc(Cascade):
             else:
                 self._end_pass()
         if self._kept:
-            self.driver.tell("go_back")
+            self.operators.broadcast(Operator.go_back)
         details = {
             "loops": [self._passes, self.outer, self.inner],
             "relaxed_objective": relaxed,
@@ -80,10 +81,10 @@ class ThreeLoopAtc(Cascade):
     def _relax(self, choices: Choices) -> bool:
         """Step 1."""
         own = [
-            ([(token, is_on) for operator, token, is_on in choices if operator == each],)
+            [(token, is_on) for operator, token, is_on in choices if operator == each]
             for each in range(self.driver.size)
         ]
-        self.driver.team.call("relax", own)
+        self.operators.scatter(Operator.relax, own)
         return self.cascade("relaxed")
 
     def _attempt(self, promise: float, choices: Choices) -> None:
@@ -96,7 +97,7 @@ class ThreeLoopAtc(Cascade):
         while True:
             if self.mismatch_mw <= _AGREED_MW:
                 objectives.append(self._keep_if_better())
-            self.driver.tell("hold_decisions")
+            self.operators.broadcast(Operator.hold_decisions)
             if is_agreed := self.cascade("fixed"):
                 objectives.append(self._keep_if_better())
             self._end_pass()
@@ -107,7 +108,7 @@ class ThreeLoopAtc(Cascade):
             self._passes += 1
 
     def _fork(self, promise: float, choices: Choices) -> None:
-        forks = self.driver.tell("fork")
+        forks = self.operators.broadcast(Operator.fork)
         operator = max(range(len(forks)), key=lambda each: forks[each][0])
         stake, token = forks[operator]
         for is_on in (True, False) if stake else ():
@@ -118,7 +119,7 @@ class ThreeLoopAtc(Cascade):
         objective = self.objective()
         if objective > self._best:
             self._best = objective
-            self.driver.tell("keep")
+            self.operators.broadcast(Operator.keep)
         return objective
 
     def _end_pass(self) -> None:
@@ -130,13 +131,13 @@ class ThreeLoopAtc(Cascade):
 
         Returns whether any decision changed.
         """
-        changed = any(self.order_distributions("pick_up"))
+        changed = any(self.feeders.broadcast(DistributionOperator.pick_up))
         for left in reversed(range(_MOST_CONCESSIONS + 1)):
-            self.targets = self.order_distributions("outbox")
-            changed |= self.ask_transmission("pick_up", self.sure_lines.up(self.targets))
-            self.responses = self.ask_transmission("outbox")
+            self.targets = self.feeders.broadcast(DistributionOperator.outbox)
+            changed |= self.grid.ask(TransmissionOperator.pick_up, self.sure_lines.up(self.targets))
+            self.responses = self.grid.ask(TransmissionOperator.outbox)
             if not left or self.mismatch_mw <= _AGREED_MW:
                 break
             responses = self.sure_lines.down(self.responses)
-            changed |= any(self.ask_distributions("concede", responses))
+            changed |= any(self.feeders.scatter(DistributionOperator.concede, responses))
         return changed

@@ -2,8 +2,9 @@
 
 import logging
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from operator import methodcaller
 from time import perf_counter
 from typing import Any
 
@@ -64,16 +65,16 @@ class _Host:
         self._team = LocalTeam()
         threadpool_limits(limits=1)
 
-    def serve(self, hired: int, request: str, arguments: bytes) -> bytes | None:
+    def serve(self, spawned: int, request: bytes) -> bytes | None:
         """The answer or the error, and the slowest agent's time.
 
         Pickled by us, because Dask would turn lists into tuples and make arrays read-only.
         """
-        if hired != len(self._team.agents):
+        if spawned != len(self._team.agents):
             return None  # Dask made this host anew, after it lost the first one
         self._team.critical_seconds = 0.0
         try:
-            answer = getattr(self._team, request)(*pickle.loads(arguments))
+            answer = pickle.loads(request)(self._team)
         except CosimError as error:
             answer = error
         return pickle.dumps((answer, self._team.critical_seconds))
@@ -91,23 +92,26 @@ class DaskTeam:
         self._size = 0
         self.critical_seconds = 0.0
 
-    def hire(self, make: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> None:
+    def spawn(self, make: Callable[..., object], arguments: Sequence[tuple[Any, ...]]) -> None:
         count = len(self._hosts)
         shares = [arguments[(host - self._size) % count :: count] for host in range(count)]
-        self._ask("hire", [(make, share) for share in shares])
+        self._ask(methodcaller("spawn", make, share) for share in shares)
         self._size += len(arguments)
 
-    def call(self, method: str, arguments: Sequence[tuple[Any, ...] | None]) -> list[Any]:
+    def call(self, calls: Mapping[int, methodcaller]) -> list[Any]:
         count = len(self._hosts)
-        answers = self._ask("call", [(method, arguments[host::count]) for host in range(count)])
-        return [answers[agent % count][agent // count] for agent in range(self._size)]
+        shares: list[dict[int, methodcaller]] = [{} for _ in range(count)]
+        for number, call in calls.items():
+            shares[number % count][number // count] = call
+        answers = [iter(each) for each in self._ask(methodcaller("call", e) for e in shares)]
+        return [next(answers[number % count]) for number in calls]
 
-    def _ask(self, request: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def _ask(self, requests: Iterable[methodcaller]) -> list[Any]:
         count = len(self._hosts)
         try:
             pending = [
-                host.serve(len(range(index, self._size, count)), request, pickle.dumps(each))
-                for index, (host, each) in enumerate(zip(self._hosts, arguments, strict=True))
+                host.serve(len(range(index, self._size, count)), pickle.dumps(each))
+                for index, (host, each) in enumerate(zip(self._hosts, requests, strict=True))
             ]
         except (OSError, RuntimeError, ValueError):
             raise WorkerLostError from None

@@ -70,7 +70,9 @@ def _ending(rounds: list[Round], context: Context, repair: bool) -> str:
         return "no gain"
     if context.seconds_left <= 0:
         return "time limit"
-    unconverged = sum(not (each.proposal.converged or each.proposal.is_draft) for each in rounds)
+    unconverged = sum(
+        not (each.proposal.converged or each.proposal.is_unpolished) for each in rounds
+    )
     if unconverged >= _MOST_UNCONVERGED:
         return "not converged"
     return "round limit" if len(rounds) >= MOST_ROUNDS else ""
@@ -78,21 +80,24 @@ def _ending(rounds: list[Round], context: Context, repair: bool) -> str:
 
 def _has_little_to_gain(rounds: list[Round]) -> bool:
     """Near-equal plans can keep the model from settling, long after one of them has held."""
-    held = [e.proposal.merit for e in rounds if e.replay.holds and e.proposal.converged]
-    promised = max(each.proposal.merit for each in rounds[-3:])
+    held = [e.proposal.signed_objective for e in rounds if e.replay.holds and e.proposal.converged]
+    promised = max(each.proposal.signed_objective for each in rounds[-3:])
     return bool(held) and promised - max(held) <= _LITTLE_GAIN * abs(promised)
 
 
 def _is_clearly_better(earlier: Round, settled: Round) -> bool:
     """An earlier model was further from AC, so AC must bear its lead out."""
-    merits = [each.proposal.merit for each in (earlier, settled)]
+    objectives = [each.proposal.signed_objective for each in (earlier, settled)]
     served = [sum(s.load_kva.real.sum() for s in each.replay.steps) for each in (earlier, settled)]
-    return all(ahead - behind > _CLEAR_LEAD * abs(behind) for ahead, behind in (merits, served))
+    return all(ahead - behind > _CLEAR_LEAD * abs(behind) for ahead, behind in (objectives, served))
 
 
 def _best(rounds: list[Round]) -> Round:
     """The plan that held and served most; where none held, the latest with the fewest findings."""
     held = [each for each in rounds if each.replay.holds]
     if held:
-        return max(reversed(held), key=lambda each: (each.proposal.converged, each.proposal.merit))
+        return max(
+            reversed(held),
+            key=lambda each: (each.proposal.converged, each.proposal.signed_objective),
+        )
     return min(reversed(rounds), key=lambda each: sum(map(len, each.replay.findings)))

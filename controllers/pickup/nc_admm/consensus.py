@@ -5,16 +5,17 @@ is the next z. The multiplier u never travels alone, so a stale message cannot m
 """
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
 import numpy as np
 from pydantic import Field
 
-from controllers.agents.areas import Area, deal
+from controllers.agents.areas import Area, partition
 from controllers.agents.bus import Route
 from controllers.agents.clustering import cluster_buses
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
+from controllers.agents.team import Agents
 from controllers.base import Proposal
 from controllers.model.program import Role, Variables
 from controllers.pickup.problem import PickupProblem
@@ -129,8 +130,13 @@ def _subproblem_kind(name: str) -> type[Subproblem]:
     return Reference
 
 
-class ConsensusController:
+_Agent = TypeVar("_Agent", bound=ConsensusAgent)
+
+
+class ConsensusController(Generic[_Agent]):
     """Clusters the feeder, hands each agent its area, and gathers their decisions into a plan."""
+
+    agents: Agents[_Agent]  # from the first plan on
 
     def __init__(self, case: Case, context: Context, settings: ConsensusSettings) -> None:
         self.problem = PickupProblem(case)
@@ -139,7 +145,7 @@ class ConsensusController:
         self.driver = Driver(context, self.effort)
         self.bus_cluster = cluster_buses(self.problem.grid, settings.clusters)
 
-    def make_agents(self, areas: list[Area]) -> None:
+    def make_agents(self, areas: list[Area]) -> Agents[_Agent]:
         raise NotImplementedError
 
     def agree(self) -> bool:
@@ -153,10 +159,10 @@ class ConsensusController:
     def propose(self) -> Proposal:
         self.formulation = formulation = self.problem.formulate()
         program = formulation.program
-        self.brief(deal(program, self.bus_cluster))
+        self.brief(partition(program, self.bus_cluster))
         converged = self.agree()
         x = np.zeros(len(program.variables))
-        for ids, values in self.driver.tell("decisions"):
+        for ids, values in self.agents.broadcast(ConsensusAgent.decisions):
             x[ids] = values
         x = np.where(program.variables.integer, np.round(x), x)
         buses = self.problem.case.network.buses
@@ -170,14 +176,14 @@ class ConsensusController:
 
     def brief(self, areas: list[Area]) -> None:
         if self.driver.size:
-            self.driver.team.call("revise", [(area,) for area in areas])
+            self.agents.scatter(ConsensusAgent.revise, areas)
             return
         if (largest := max(len(undefined(area.program)) for area in areas)) > MOST_DECISIONS:
             raise InputError(
                 f"one cluster would have {largest:,} decisions, past the limit of "
                 f"{MOST_DECISIONS:,}; use fewer steps, more clusters, or the central controller"
             )
-        self.make_agents(areas)
+        self.agents = self.make_agents(areas)
         outboxes = [shared_variables(area) for area in areas]
         routes = [
             Route(
@@ -189,14 +195,15 @@ class ConsensusController:
             for sender in area.shared_with
         ]
         sizes = [len(each) for each in outboxes]
-        self.post = self.driver.post(routes, sizes)
-        self.reliable_post = self.driver.post(routes, sizes, reliable=True)
+        self.bus = self.driver.bus(routes, sizes)
+        self.reliable_bus = self.driver.bus(routes, sizes, reliable=True)
 
-    def sweep(self, order: Any, measured: bool) -> list[Floats]:
+    def sweep(self, order: Any, measured: bool) -> list[Floats | None]:
         """Late values make the iteration unstable, so the agents wait out the links' delay."""
         waiting = self.driver.context.channel.settings.delay_rounds
-        send, receive = ("solve", order, measured), ("update", measured)
-        return self.driver.exchange(self.post, send, receive, waiting)
+        outboxes = self.agents.broadcast(ConsensusAgent.solve, order, measured)
+        inboxes = self.bus.deliver(outboxes, waiting)
+        return self.agents.scatter(ConsensusAgent.update, inboxes, measured)
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         self.problem.correct(settings, states)

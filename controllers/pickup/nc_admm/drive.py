@@ -13,7 +13,7 @@ from feeders.arrays import Bools, Floats
 _WHOLE_WITHIN = 2e-3
 _PICKED_WITHIN = 2e-5  # a load sits exactly on its bound, unless a limit holds it off
 _ESCALATION = 4.0
-# Forces are shares of the power, or of the worth, that is at stake in a decision.
+# Forces are shares of the power, or of the weighted load, that is at stake in a decision.
 _TOPOLOGY_FORCE = 0.5
 _SETTING_FORCE = 1.0
 _BID_FORCE = 0.1
@@ -21,7 +21,7 @@ _LIFT_FORCE = 0.1
 _HOLD_FORCE = 0.1
 _MOST_LIFT_FORCE = 4.0
 _NEARLY_ON = 0.75
-_LOYALTY = 0.05
+_MOVE_PENALTY = 0.05
 _REVIEWS_OF_ENERGISING = 4
 _REVIEWS_OF_FILLING = 4
 _DISPATCH_KEPT = 0.9
@@ -38,12 +38,12 @@ class Rounding:
         self._floor = np.full(count, np.nan)  # what a dispatchable load keeps while others bid
         self._tries = np.zeros(count, dtype=int)
         self._within = np.where(variables.role == Role.PICKUP, _PICKED_WITHIN, _WHOLE_WITHIN)
-        # A load has the same lot at every step, so its bids rise with its shares.
-        lots = np.random.default_rng(seed).random(count)
-        self._lots = lots.copy()
+        # A load has the same random tie-break at every step, so its bids rise with its shares.
+        tie_breaks = np.random.default_rng(seed).random(count)
+        self._tie_breaks = tie_breaks.copy()
         for step in np.unique(variables.step):
             at_step = owned & (variables.role == Role.PICKUP) & (variables.step == step)
-            self._lots[at_step] = lots[: at_step.sum()]
+            self._tie_breaks[at_step] = tie_breaks[: at_step.sum()]
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
@@ -65,8 +65,10 @@ class Rounding:
         released = np.isin(self.variables.role, roles)
         # A correction holds near the plan that it measured, so a bank moves only for a real gain.
         is_bank = self.owned & (self.variables.role == Role.SETTING) & (self.variables.upper == 1)
-        loyalty = np.nan_to_num(2 * self.locked - 1) * is_bank * _LOYALTY * self.variables.size
-        self.pull[released] = loyalty[released]
+        move_penalty = (
+            np.nan_to_num(2 * self.locked - 1) * is_bank * _MOVE_PENALTY * self.variables.size
+        )
+        self.pull[released] = move_penalty[released]
         self.locked[released] = self._stop[released] = np.nan
         self._tries[released] = 0
         self._floor[:] = np.nan
@@ -85,9 +87,11 @@ class Rounding:
     def let_fall(self, x: Floats) -> None:
         """Loads that are off stay off. The others may give way, and small ones do so first."""
         self.release((Role.PICKUP,))
-        is_load, worth = self._open(Role.PICKUP), np.abs(self.variables.cost)
+        is_load, weighted_load = self._open(Role.PICKUP), np.abs(self.variables.cost)
         self._lock(is_load & (x < 0.5), x)
-        hold = worth * np.sqrt(worth / _SMALL_LOAD_PU) * (1 + 0.2 * self._lots)
+        hold = (
+            weighted_load * np.sqrt(weighted_load / _SMALL_LOAD_PU) * (1 + 0.2 * self._tie_breaks)
+        )
         self._set(self._open(Role.PICKUP), hold)
 
     def drop_fractions(self, x: Floats) -> None:
@@ -113,11 +117,11 @@ class Rounding:
         force = (
             _TOPOLOGY_FORCE
             * _ESCALATION ** min(number, _REVIEWS_OF_ENERGISING)
-            * (1 + 0.1 * self._lots)
+            * (1 + 0.1 * self._tie_breaks)
         )
         self._set(is_open, force * x)
-        # No force makes it whole, so it goes off, which is always possible; the lots stagger this.
-        stuck = self._tries >= _REVIEWS_OF_ENERGISING + 3 * x * self._lots
+        # No force makes it whole, so it goes off, which is always possible, at a random review.
+        stuck = self._tries >= _REVIEWS_OF_ENERGISING + 3 * x * self._tie_breaks
         self._lock(is_open & self._is_fraction(x) & stuck, np.zeros_like(x))
 
     def _review_settings(self, is_open: Bools, number: int, x: Floats) -> None:
@@ -139,26 +143,32 @@ class Rounding:
         upwards = np.where(was_pulled, self.pull < 0, nearest)
         stop = np.where(upwards, np.ceil(x - _WHOLE_WITHIN), np.floor(x + _WHOLE_WITHIN))
         self._stop[pulled] = stop[pulled]
-        force = _SETTING_FORCE * _ESCALATION ** ((self._tries + 1) // 2) * (1 + self._lots)
+        force = _SETTING_FORCE * _ESCALATION ** ((self._tries + 1) // 2) * (1 + self._tie_breaks)
         self._set(pulled, np.where(upwards, force, -force) * self.variables.size)
 
     def _review_pickup(self, is_open: Bools, number: int, x: Floats) -> None:
         """Bids tell equal loads apart. A load left at the margin is lifted, or else dropped."""
-        worth, is_fraction = np.abs(self.variables.cost), is_open & self._is_fraction(x)
+        weighted_load, is_fraction = np.abs(self.variables.cost), is_open & self._is_fraction(x)
         if not number:
-            bid = np.where(is_fraction, x - self._lots, (2 * x - 1) * (1 + self._lots) / 2)
-            self._set(is_open, _BID_FORCE * bid * worth)
+            bid = np.where(
+                is_fraction, x - self._tie_breaks, (2 * x - 1) * (1 + self._tie_breaks) / 2
+            )
+            self._set(is_open, _BID_FORCE * bid * weighted_load)
             self._tries[is_open] = 0
-            is_dispatchable = (self.variables.role == Role.SHARE) & (worth > 0)
+            is_dispatchable = (self.variables.role == Role.SHARE) & (weighted_load > 0)
             self._floor[is_dispatchable] = _DISPATCH_KEPT * x[is_dispatchable]
             return
         is_on = is_open & ~is_fraction & (x > 0.5)
-        self._lock(is_on & (self.pull > 2 * _HOLD_FORCE * worth), x)
-        self._set(is_on & np.isnan(self.locked), _HOLD_FORCE * worth * (1 + self._lots))
-        self._set(is_fraction, _LIFT_FORCE * worth * (x + self._lots) / 2)
+        self._lock(is_on & (self.pull > 2 * _HOLD_FORCE * weighted_load), x)
+        self._set(
+            is_on & np.isnan(self.locked), _HOLD_FORCE * weighted_load * (1 + self._tie_breaks)
+        )
+        self._set(is_fraction, _LIFT_FORCE * weighted_load * (x + self._tie_breaks) / 2)
         # Dropping a load that is nearly on loses much, so it is worth pushing others aside first.
-        is_worth_more = is_fraction & (self._tries == 2) & (x > _NEARLY_ON)
-        self._set(is_worth_more, worth * np.minimum(x / (4 - 4 * x + 1e-9), _MOST_LIFT_FORCE))
+        is_nearly_on = is_fraction & (self._tries == 2) & (x > _NEARLY_ON)
+        self._set(
+            is_nearly_on, weighted_load * np.minimum(x / (4 - 4 * x + 1e-9), _MOST_LIFT_FORCE)
+        )
         is_given_up = (x < 0.5) & ~is_fraction & (number >= _REVIEWS_OF_FILLING)
-        is_stuck = is_fraction & (self._tries > 1) & ~is_worth_more
+        is_stuck = is_fraction & (self._tries > 1) & ~is_nearly_on
         self._lock(is_open & (is_given_up | is_stuck), np.zeros_like(x))

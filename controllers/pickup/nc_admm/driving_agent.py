@@ -25,7 +25,7 @@ class DrivingAgent(HalpernAgent):
     def cost(self) -> Floats:
         return self.variables.cost - self.rounding.pull
 
-    def worth(self) -> float:
+    def weighted_load(self) -> float:
         """Of the loads that it serves."""
         return -float((self.variables.cost * (self.variables.role != Role.TOPOLOGY)) @ self.x)
 
@@ -62,8 +62,8 @@ class DrivingAgent(HalpernAgent):
         self.rounding.pull[:] = 0
         self._apply()
 
-    def merit(self) -> float:
-        """Its worth, less what its switching costs."""
+    def objective(self) -> float:
+        """Its weighted load, less what its switching costs."""
         return -float(self.variables.cost @ self.x)
 
     def begin_switching(self, switches: Ints) -> None:
@@ -92,8 +92,8 @@ class DrivingAgent(HalpernAgent):
         self.rounding.lock(Role.SETTING, np.where(is_off, 0, self.variables.start))
         self._apply()
 
-    def cushion(self, times: float) -> None:
-        self.subproblem.cushion(times)
+    def keep_margins(self, times: float) -> None:
+        self.subproblem.keep_margins(times)
 
     def announce_locks(self) -> Floats:
         return np.where(self.owned, self.rounding.locked, np.nan)[self.shared]

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from controllers.agents.areas import Area
 from controllers.agents.context import Context
+from controllers.agents.team import Agents
 from controllers.base import settings_for
 from controllers.pickup.nc_admm.consensus import (
     MEASURE_EVERY,
@@ -36,12 +37,12 @@ class ProjectingAgent(ConsensusAgent):
         return squares
 
 
-class ProjectionAdmm(ConsensusController):
+class ProjectionAdmm(ConsensusController[ProjectingAgent]):
     def __init__(self, case: Case, context: Context) -> None:
         super().__init__(case, context, settings_for("projection-admm", Settings, case))
 
-    def make_agents(self, areas: list[Area]) -> None:
-        self.driver.hire(ProjectingAgent, [(area, self.settings) for area in areas])
+    def make_agents(self, areas: list[Area]) -> Agents[ProjectingAgent]:
+        return self.driver.spawn(ProjectingAgent, [(area, self.settings) for area in areas])
 
     def agree(self) -> bool:
         most = self.settings.max_iterations

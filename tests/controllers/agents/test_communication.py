@@ -8,7 +8,7 @@ import pytest
 from support import two_legs
 
 import cosim
-from controllers.agents.bus import Post, Route
+from controllers.agents.bus import MessageBus, Route
 from controllers.agents.channel import Channel
 from controllers.agents.context import Context, Effort
 from feeders.scenario.sections.communication import Communication
@@ -17,8 +17,8 @@ from feeders.scenario.sections.communication import Communication
 def heard(rounds, seed=0, reliable=False, **settings):
     """What agent 2 holds after each round, while agent 1 sends the round's number."""
     context = Context(channel=Channel(Communication(**settings), seed))
-    post = Post([Route(0, 1, np.array([0]))], [1, 0], context, Effort(), reliable)
-    return [int(post.deliver([np.array([n + 1.0]), np.zeros(0)])[1][0]) for n in range(rounds)]
+    bus = MessageBus([Route(0, 1, np.array([0]))], [1, 0], context, Effort(), reliable)
+    return [int(bus.deliver([np.array([n + 1.0]), np.zeros(0)])[1][0]) for n in range(rounds)]
 
 
 def test_a_lost_message_leaves_the_last_value():

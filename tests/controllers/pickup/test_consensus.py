@@ -9,10 +9,11 @@ from support import two_legs
 
 import cosim
 from benchmarks.stressed import stressed_scenario
-from controllers.agents.areas import deal
+from controllers.agents.areas import partition
 from controllers.agents.context import Context
 from controllers.pickup.nc_admm.consensus import ConsensusAgent, ConsensusSettings
 from controllers.pickup.nc_admm.controller import NcAdmm
+from controllers.pickup.nc_admm.driving_agent import DrivingAgent
 from cosim.studies.arguments import resolve_scenario
 from feeders.case import build_case
 from feeders.scenario import catalogue
@@ -22,9 +23,9 @@ def briefed(priority):
     scenario = tomllib.loads(catalogue.scenario_file("ieee123-blackout").read_text())
     scenario["loads"]["priority"]["s114a"] = priority
     controller = NcAdmm(build_case(resolve_scenario(scenario)), Context())
-    areas = deal(controller.problem.formulate().program, controller.bus_cluster)
+    areas = partition(controller.problem.formulate().program, controller.bus_cluster)
     controller.brief(areas)
-    controller.driver.tell("begin_phase", 1.0)
+    controller.agents.broadcast(DrivingAgent.begin_phase, 1.0)
     return controller, areas
 
 
@@ -49,10 +50,10 @@ def test_a_change_in_one_cluster_travels_one_message_at_a_time():
 def test_with_the_same_messages_the_others_never_learn_of_a_change():
     (plain, _), (changed, _) = briefed(1), briefed(50)
     for _ in range(60):
-        inboxes = plain.post.deliver(plain.driver.tell("solve", None, False))
-        changed.driver.tell("solve", None, False)
+        inboxes = plain.bus.deliver(plain.agents.broadcast(DrivingAgent.solve, None, False))
+        changed.agents.broadcast(DrivingAgent.solve, None, False)
         for each in (plain, changed):
-            each.driver.team.call("update", [(inbox, False) for inbox in inboxes])
+            each.agents.scatter(DrivingAgent.update, inboxes, False)
     assert len(differing(plain, changed)) == 1
 
 

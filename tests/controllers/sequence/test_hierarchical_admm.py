@@ -85,13 +85,11 @@ def test_lost_messages_cost_messages_and_not_the_plan(built_in, name):
 class DistantTeam(LocalTeam):
     """Everything that passes to or from an agent is pickled, as between processes."""
 
-    def hire(self, make, arguments):
-        super().hire(*pickle.loads(pickle.dumps((make, arguments))))
+    def spawn(self, make, arguments):
+        super().spawn(*pickle.loads(pickle.dumps((make, arguments))))
 
-    def call(self, method, arguments):
-        return pickle.loads(
-            pickle.dumps(super().call(method, pickle.loads(pickle.dumps(arguments))))
-        )
+    def call(self, calls):
+        return pickle.loads(pickle.dumps(super().call(pickle.loads(pickle.dumps(calls)))))
 
 
 @pytest.mark.parametrize("kind", [HierarchicalAdmm, NodalAdmm])
@@ -116,9 +114,9 @@ def test_a_zone_is_told_nothing_of_another_zones_line_or_load(tmp_path):
         told = []
 
         class Listening(LocalTeam):
-            def hire(self, make, arguments):
+            def spawn(self, make, arguments):
                 told.extend(model.program for (model,) in arguments)
-                super().hire(make, arguments)
+                super().spawn(make, arguments)
 
         HierarchicalAdmm(SequenceStudy(scenario, None).case, Context(team=Listening))
         return [np.append(each.rows.matrix.toarray(), each.variables.cost) for each in told]

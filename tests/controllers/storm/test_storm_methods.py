@@ -12,7 +12,7 @@ from controllers.storm.coordination import Coordination, DmpcSettings
 from controllers.storm.dmpc import Dmpc
 from controllers.storm.islands import Decoder
 from controllers.storm.model import StormModel
-from controllers.storm.partition import partition
+from controllers.storm.partition import cut_subsystems
 from controllers.storm.prices import Prices
 from controllers.storm.subsystem import aitken
 from controllers.storm.window import Chromosomes, Window
@@ -90,7 +90,7 @@ def test_every_chromosome_is_radial_and_leaves_no_phase_dark():
 @pytest.mark.parametrize("count", [1, 4, 7])
 def test_subsystems_are_balanced_subtrees(count):
     grid = start_of(1)[0].grid
-    part = partition(grid, count)[grid.node_bus]
+    part = cut_subsystems(grid, count)[grid.node_bus]
     sizes, fed = np.bincount(part), np.flatnonzero(grid.link_start[: len(part)] >= 0)
     assert len(sizes) == count and sizes.max() < 2 * sizes.min()
     assert len(set(grid.link_branch[fed[part[fed] != part[grid.link_start[fed]]]])) == count - 1
@@ -104,7 +104,7 @@ def test_aitken_sums_a_geometric_series_and_guards_its_denominator():
 def test_dmpc_is_within_one_percent_of_the_central_dispatch():
     model = start_of(2)[0]
     decoder, whole = Decoder(model), model.feeder.worth(0).sum()
-    program = model.dispatch(0, model.uncorrected(), cushioned=False).program
+    program = model.dispatch(0, model.uncorrected(), with_margin=False).program
     teams = [Coordination(DmpcSettings(aitken=a), Context(), Effort()) for a in (True, False)]
     for team in teams:
         team.settle(model)

@@ -146,22 +146,22 @@ def test_load_that_no_step_can_take_is_left_and_reported():
 class PicklingTeam(LocalTeam):
     """Everything crosses as bytes, as it does to another process."""
 
-    hired = []
+    spawned = []
 
-    def hire(self, make, arguments):
-        self.hired += arguments
-        super().hire(*pickle.loads(pickle.dumps((make, arguments))))
+    def spawn(self, make, arguments):
+        self.spawned += arguments
+        super().spawn(*pickle.loads(pickle.dumps((make, arguments))))
 
-    def call(self, method, arguments):
-        answers = super().call(method, pickle.loads(pickle.dumps(arguments)))
+    def call(self, calls):
+        answers = super().call(pickle.loads(pickle.dumps(calls)))
         return pickle.loads(pickle.dumps(answers))
 
 
 def test_operators_hold_only_their_own_data(built_in):
     outcome = restore(t6d2(steps=2), "tl-atc", Context(team=PicklingTeam))
     assert outcome.chosen.proposal.plan.steps == built_in("t6d2").plan.steps[:2]
-    grid, one, other = (pickle.dumps(each) for each in PicklingTeam.hired)
-    assert [type(each[0]) for each in PicklingTeam.hired] == [Transmission, *[Distribution] * 2]
+    grid, one, other = (pickle.dumps(each) for each in PicklingTeam.spawned)
+    assert [type(each[0]) for each in PicklingTeam.spawned] == [Transmission, *[Distribution] * 2]
     assert b"Load.ds1_" in one and b"Load.ds" not in grid
     assert b"ds2" not in one and b"ds1" not in other and b"Vsource.g" not in one
     # Two figures go up, and two with their four multipliers come down.

@@ -6,8 +6,8 @@ import pytest
 import report_samples as samples
 
 from cosim.report import content
-from cosim.report.pages import render, render_sweep
 from cosim.report.drawing import marks
+from cosim.report.pages import render, render_sweep
 
 playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
 

@@ -130,10 +130,8 @@ def test_the_agents_agree_over_a_lossy_channel(feeder):
 
 def test_the_agents_need_nothing_but_what_can_be_sent(feeder):
     class Distant(LocalTeam):
-        def call(self, method, arguments):
-            return pickle.loads(
-                pickle.dumps(super().call(method, pickle.loads(pickle.dumps(arguments))))
-            )
+        def call(self, calls):
+            return pickle.loads(pickle.dumps(super().call(pickle.loads(pickle.dumps(calls)))))
 
     source = scenario(feeder, generators=DG)
     with open_engine() as engine:
