@@ -54,7 +54,7 @@ def _fill(template: str, **values: Any) -> str:
 
 
 def _source(name: str) -> str:
-    return (files(__name__) / "templates" / name).read_text(encoding="utf-8")
+    return (files("cosim.report") / "templates" / name).read_text(encoding="utf-8")
 
 
 @cache

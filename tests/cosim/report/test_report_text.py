@@ -5,8 +5,9 @@ import pytest
 import report_samples as samples
 
 import cosim
-from cosim.report import content, render
+from cosim.report import content
 from cosim.report.packing import pack
+from cosim.report.pages import render
 
 
 @pytest.fixture
