@@ -17,6 +17,10 @@ from feeders.opendss.script import Script, read_script
 from feeders.scenario import catalogue
 from feeders.scenario.scenario import Scenario
 
+# These cover the power flow's own rounding, and no more.
+VOLTAGE_TOLERANCE_PU = 1e-6
+RELATIVE_TOLERANCE = 1e-5
+
 
 class NothingToRestoreError(InputError):
     """No plan could serve any load."""
@@ -76,11 +80,14 @@ class Case:
 
     @cached_property
     def voltage_band_pu(self) -> tuple[Floats, Floats]:
-        """Each node's limits, widened to its intact voltage where the scenario allows that."""
+        """Each node's limits, widened past an intact voltage that breaks them, if allowed."""
         limits, intact = self.scenario.limits, self.circuit.intact
         allowed = intact.live & limits.allow_intact_voltages
         before = np.where(allowed, intact.magnitudes_pu, np.nan)
-        return np.fmin(before, limits.v_min_pu), np.fmax(before, limits.v_max_pu)
+        slack = limits.intact_slack_pu
+        low = before - slack * (before < limits.v_min_pu - VOLTAGE_TOLERANCE_PU)
+        high = before + slack * (before > limits.v_max_pu + VOLTAGE_TOLERANCE_PU)
+        return np.fmin(low, limits.v_min_pu), np.fmax(high, limits.v_max_pu)
 
     @cached_property
     def rating_amps(self) -> Floats:
@@ -90,9 +97,12 @@ class Case:
 
     @cached_property
     def limit_amps(self) -> Floats:
-        """Each branch's rating, raised to its intact current where the scenario allows that."""
-        before = self.circuit.intact.heaviest_current[0]
-        return np.maximum(self.rating_amps, before * self.scenario.limits.allow_intact_loadings)
+        """Each branch's rating, raised past an intact current that breaks it, if allowed."""
+        limits = self.scenario.limits
+        before = self.circuit.intact.heaviest_current[0] * limits.allow_intact_loadings
+        is_broken = before > self.rating_amps * (1 + RELATIVE_TOLERANCE)
+        allowed: Floats = before * (1 + is_broken * limits.intact_slack_pct / 100)
+        return np.maximum(self.rating_amps, allowed)
 
 
 def feeder_script(feeder: str, folder: Path) -> Script:
@@ -112,9 +122,13 @@ def build_case(scenario: Scenario) -> Case:
     branches = Names.of(circuit.network.branches, "line")
     faults = list(dict.fromkeys(branches.find(name, "faults") for name in scenario.faults))
     lines = [name for name in faults if name.startswith("Line.")]
-    if lines and not circuit.network.switches:
-        circuit = load_circuit(script, lines, power_factor)
-        note = f"The feeder marks no switch, so the faulted line is cut clear: {listed(lines)}."
+    switches = circuit.network.switches
+    lines = [name for name in lines if name not in {each.name for each in switches}]
+    if lines and not any(each.normally_closed for each in switches):
+        circuit = circuit.with_switches(lines)
+        note = (
+            f"The feeder has no switch to open, so the faulted line is cut clear: {listed(lines)}."
+        )
         circuit = replace(circuit, notes=(*circuit.notes, note))
 
     network = circuit.network

@@ -151,12 +151,13 @@ def _fit_equations(
     served = shares > 0.01
     new.load_pu[step, served] = drawn[served] / shares[served]
 
-    banks_on = np.array([state.capacitors_on.get(each.name, True) for each in network.capacitors])
-    banks = grid.capacitors.split @ (grid.capacitor_pu * banks_on)
+    stages = np.array([state.capacitor_stages.get(each.name, 1) for each in network.capacitors])
+    banks = grid.capacitors.split @ (grid.stage_pu * stages)
     taken = (
         grid.loads.split @ (new.load_pu[step] * shares)
         + banks
         - grid.generators.split @ setting.generator_kva(network) / grid.base_kva
+        - grid.generators.split @ grid.held_generator_pu
     )
     by_p, by_q = reactive_loss_slopes(grid, currents)
     # A slope on the voltage keeps its zone from going dead, so only busy zones get one.

@@ -100,6 +100,20 @@ class Grid:
         return np.asarray(-1j * kvar * self.capacitors.rated_voltage_pu**2 / self.base_kva)
 
     @cached_property
+    def stage_pu(self) -> Complexes:
+        """What a stage of each bank draws: the mean of those that are on intact, or of all."""
+        before = self.circuit.intact.capacitor_stages
+        counts = [(each, before.get(each.name) or each.stages) for each in self.network.capacitors]
+        return np.asarray(self.capacitor_pu * [each.share_on(n) / n for each, n in counts])
+
+    @cached_property
+    def held_generator_pu(self) -> Complexes:
+        """What each generator that follows no set point gives; 0 for the others."""
+        units = self.network.generators
+        is_held = np.array([not each.follows_set_point for each in units], dtype=bool)
+        return np.asarray(-self.circuit.intact.drawn_kva(units) * is_held / self.base_kva)
+
+    @cached_property
     def switches(self) -> list[int]:
         """The branch index of each switch that the grid holds."""
         return sorted(index for index in self.links_of if self.network.branches[index].is_switch)

@@ -11,10 +11,9 @@ def voltage_errors_pu(grid: Grid) -> Floats:
     """Linear less AC at each live node of the grid, with AC's taps, capacitors and generation."""
     state, network, count = grid.circuit.intact, grid.network, len(grid.nodes)
     live = state.live[grid.nodes]
-    banks_on = [state.capacitors_on.get(each.name, True) for each in network.capacitors]
     taken = live * (
         grid.loads.split @ grid.load_pu
-        + grid.capacitors.split @ (grid.capacitor_pu * banks_on)
+        + grid.capacitors.split @ (grid.capacitor_pu * state.capacitor_shares)
         + grid.generators.split @ state.drawn_kva(network.generators) / grid.base_kva
     )
     flows = spsolve((grid.arrive - grid.draw)[:, :count].tocsc().astype(complex), taken)

@@ -91,8 +91,9 @@ class FlowModel:
         """(8), as a polygon inside the inverter's circle with a corner at unity power factor."""
         at, units = self.grid.generators, self.grid.network.generators
         figures = [(each.max_kw, each.kva, each.min_kvar, each.max_kvar) for each in units]
+        is_set = at.attached & np.array([each.follows_set_point for each in units], dtype=bool)
         most_p, most_s, least_q, most_q = (
-            np.reshape(figures, (-1, 4)).T * at.attached / self.grid.base_kva
+            np.reshape(figures, (-1, 4)).T * is_set / self.grid.base_kva
         )
         p = self.builder.variables(Role.POWER, at.bus, 0, most_p, start=most_p, size=most_s)
         q = self.builder.variables(Role.POWER, at.bus, least_q, most_q, size=most_s)
@@ -103,23 +104,26 @@ class FlowModel:
         return p, q
 
     def _capacitors(self) -> Ints:
-        """(7), with each bank on or off."""
+        """(7), with the number of stages that are on in each bank."""
         at, banks = self.grid.capacitors, self.grid.network.capacitors
-        before = self.case.circuit.intact.capacitors_on
-        was_on = np.array([before.get(each.name, True) for each in banks], dtype=bool)
+        before = self.case.circuit.intact.capacitor_stages
+        was_on = np.array([before.get(each.name, 1) for each in banks], dtype=int)
         is_fixed = self.case.scenario.controls.capacitors == "fixed"
         held = np.array([is_fixed or not each.is_switched for each in banks], dtype=bool)
+        most = at.attached * np.where(held, was_on, [each.stages for each in banks])
         ramp = np.arange(1, self.builder.steps + 1)[:, None] / self.builder.steps
         on = self.builder.variables(
             Role.SETTING,
             at.bus,
             0,
-            at.attached & (was_on | ~held),
+            most,
             start=was_on * (ramp if self.is_rationed else 1),
-            size=np.abs(self.grid.capacitor_pu),
+            size=np.abs(self.grid.stage_pu),
         )
-        least = np.where(held & was_on & at.attached, 0, -np.inf)
-        self.builder.rows(at.bus, [(1, on), (-1, self.live[:, at.node])], least, 0)
+        least = np.where(held & (most > 0), 0, -np.inf)
+        self.builder.rows(
+            at.bus, [(1, on), (-np.maximum(most, 1), self.live[:, at.node])], least, 0
+        )
         return on
 
     def _taps(self) -> Ints:
@@ -149,7 +153,8 @@ class FlowModel:
         grid, corrections = self.grid, self.corrections
         through = grid.arrive - grid.draw
         loads = [grid.loads.split @ sp.diags_array(each) for each in corrections.load_pu]
-        capacitors = grid.capacitors.split @ sp.diags_array(grid.capacitor_pu)
+        capacitors = grid.capacitors.split @ sp.diags_array(grid.stage_pu)
+        taken = corrections.losses_pu - grid.generators.split @ grid.held_generator_pu
         for axis, defined in ((1, flow.p), (-1j, flow.q)):
             terms: list[Term] = [
                 (_part(through, axis), flow.p),
@@ -158,7 +163,7 @@ class FlowModel:
                 (_part(grid.generators.split, axis * 1j), flow.generator_q),
                 ([-(each * axis).real for each in loads], flow.shares),
                 (_part(capacitors, -axis), flow.capacitors),
-                (-(corrections.losses_pu * axis).real, self.live),
+                (-(taken * axis).real, self.live),
                 *((_part(matrix, -axis), drawn) for matrix, drawn in draws),
             ]
             if axis != 1:

@@ -7,7 +7,7 @@ from controllers.model.lindistflow import Flow
 from controllers.model.radiality import Switching, Wiring
 from feeders.arrays import Complexes, Floats
 from feeders.case import Case
-from feeders.scenario.plan import PlanStep, Prediction, SetPoint
+from feeders.scenario.plan import PlanStep, Prediction, SetPoint, bank_state
 
 
 def plan_steps(
@@ -24,11 +24,12 @@ def plan_steps(
         closed |= dict(zip(wiring.switch_names, x[switching.closed[step]] > 0.5, strict=True))
         live = x[switching.live[step]] > 0.5
         dead = ~np.isin(case.circuit.bus_zone, case.circuit.bus_zone[wiring.zone_bus[live]])
-        banks = zip(network.capacitors, x[flow.capacitors[step]] > 0.5, strict=True)
+        banks = zip(network.capacitors, x[flow.capacitors[step]].tolist(), strict=True)
         taps = zip(network.regulators, x[flow.taps[step]], strict=True)
         volts = np.sqrt(np.maximum(x[flow.u[step]], 0)) * live[wiring.node_zone]
         power = x[flow.p[step]] + 1j * x[flow.q[step]]
-        drawn = np.concatenate([shares[step] * grid.load_pu * grid.base_kva, -outputs[step]])
+        given = outputs[step] + grid.held_generator_pu * grid.base_kva
+        drawn = np.concatenate([shares[step] * grid.load_pu * grid.base_kva, -given])
         steps.append(
             PlanStep(
                 switches={name: "closed" if on else "open" for name, on in closed.items()},
@@ -38,8 +39,9 @@ def plan_steps(
                 generators={
                     each.name: SetPoint(kw=max(kva.real, 0) + 0.0, kvar=kva.imag + 0.0)
                     for each, kva in zip(network.generators, outputs[step].tolist(), strict=True)
+                    if each.follows_set_point
                 },
-                capacitors={c.name: "on" if on else "off" for c, on in banks if c.is_switched},
+                capacitors={c.name: bank_state(c, round(n)) for c, n in banks if c.is_switched},
                 taps={each.name: round(tap) for each, tap in taps},
                 dead=[network.buses[bus].name for bus in np.flatnonzero(dead)],
                 prediction=_prediction(case, wiring, volts, power, drawn),

@@ -62,7 +62,10 @@ class PickupProblem:
     def correct_from_intact(self, states: Sequence[AcState]) -> None:
         network, intact = self.case.network, self.case.circuit.intact
         given = zip(network.generators, -intact.drawn_kva(network.generators), strict=True)
-        setting = replace(normal_setting(network), outputs_kva={g.name: kva for g, kva in given})
+        setting = replace(
+            normal_setting(network),
+            outputs_kva={g.name: kva for g, kva in given if g.follows_set_point},
+        )
         self.correct([setting] * len(states), [intact] * len(states))
         for step, state in enumerate(states):  # a slope would keep its zone from going dead
             self.corrections.kvar_slopes[step] *= state.live[self.grid.nodes]

@@ -13,7 +13,7 @@ from controllers.sequence.voltage_controls import VoltageControls
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
 from feeders.network.state import AcState
-from feeders.scenario.plan import Plan, PlanStep, Prediction, SetPoint
+from feeders.scenario.plan import Plan, PlanStep, Prediction, SetPoint, bank_state
 
 _ZONE_WORTH = 100.0  # money is scaled so that the mean zone is worth the paper's c_ENS
 _MOST_TAKEN_BACK_PU = 30.0  # by a source: ten times the feeder's load, so in effect no limit
@@ -189,8 +189,13 @@ class NodalProblem:
             generators={
                 each.name: SetPoint(kw=round(power * base_kva, 3))
                 for each, power in zip(network.generators, outputs_pu.tolist(), strict=True)
+                if each.follows_set_point
             },
-            capacitors={name: "on" if on else "off" for name, on in capacitors.items()},
+            capacitors={
+                c.name: bank_state(c, capacitors[c.name])
+                for c in network.capacitors
+                if c.name in capacitors
+            },
             taps=taps,
             prediction=Prediction(source_kw=round(source_pu * base_kva, 3)),
         )

@@ -54,7 +54,7 @@ class SequenceProblem:
             start, flow = formulation.program.variables.start, formulation.flow
             start[flow.taps] = [replayed.taps[each.name] for each in network.regulators]
             start[flow.capacitors] = [
-                replayed.capacitors_on.get(c.name, 1) for c in network.capacitors
+                replayed.capacitor_stages.get(c.name, 1) for c in network.capacitors
             ]
             start[flow.generator_q] = replayed.generator_kva(network).imag / self.grid.base_kva
         return formulation

@@ -14,7 +14,7 @@ from feeders.case import Case
 from feeders.network import topology
 from feeders.network.state import AcState
 
-_Held = tuple[dict[str, int], dict[str, bool]]  # taps, and whether capacitors are on
+_Held = tuple[dict[str, int], dict[str, int]]  # taps, and the stages on in each bank
 _OUTSIDE_PU = 1e-6
 
 
@@ -31,7 +31,7 @@ class VoltageControls:
         elif not taps and self.network.regulators:
             regulators, signs = self.network.regulators, self._regulated(closed)[1]
             taps = {each.name: 0 for each, sign in zip(regulators, signs, strict=True) if sign < 0}
-        return taps, intact.capacitors_on if controls.capacitors == "fixed" else capacitors
+        return taps, intact.capacitor_stages if controls.capacitors == "fixed" else capacitors
 
     def _key(self, closed: Mapping[str, bool]) -> frozenset[str]:
         states = {each.name: each.normally_closed for each in self.network.switches} | dict(closed)
@@ -63,7 +63,7 @@ class VoltageControls:
         volts = np.where(state.live & case.checked_nodes, state.magnitudes_pu, np.nan)
         lacking, excess = case.voltage_band_pu[0] - volts, volts - case.voltage_band_pu[1]
         too_low, too_high = lacking > _OUTSIDE_PU, excess > _OUTSIDE_PU
-        taps, capacitors = self._held[key] = dict(state.taps), dict(state.capacitors_on)
+        taps, capacitors = self._held[key] = dict(state.taps), dict(state.capacitor_stages)
         nearest, signs = self._regulated(state.closed)
         is_raised = False
         for number, each in enumerate(network.regulators):
@@ -83,5 +83,5 @@ class VoltageControls:
             on = [each for each in network.capacitors if capacitors.get(each.name)]
             if on:
                 highest = max(on, key=lambda each: max(state.leg_voltages_pu(each)))
-                capacitors[highest.name] = False
+                capacitors[highest.name] -= 1
         return too_low & (not is_raised)

@@ -45,7 +45,7 @@ def zone_models(problem: SequenceProblem, formulation: Formulation) -> list[Zone
     firm_pu[flow.shares[0]] = problem.firm * np.abs(grid.load_pu)
     ranks[flow.capacitors[0]], ranks[flow.taps[0]] = 0, _tap_ranks(problem)
     draws[flow.shares[0]] = np.transpose([grid.load_pu.real, grid.load_pu.imag])
-    draws[flow.capacitors[0], 1] = grid.capacitor_pu.imag
+    draws[flow.capacitors[0], 1] = grid.stage_pu.imag
     draws[flow.generator_p[0], 0] = draws[flow.generator_q[0], 1] = -1
     powers = np.append(flow.p, flow.q)
     flows = losses.flow_matrix @ sp.eye_array(count, format="csr")[powers]

@@ -30,7 +30,7 @@ SweptFaults = Annotated[
 ]
 Switches = Annotated[
     list[str] | None,
-    Option(metavar="LINE", help="A further line that can be opened; repeat for more."),
+    Option(metavar="LINE", help="A further line that can be opened, or a pattern such as Line.*."),
 ]
 Supply = Annotated[
     str | None,

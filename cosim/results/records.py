@@ -93,6 +93,7 @@ class Allowance(Record):
     limit: float
     allowed: float
     unit: str
+    intact: float | None = None  # `allowed` is this value with the scenario's slack
 
 
 class Attempt(Record):

@@ -94,9 +94,12 @@ def allowance_notes(allowances: Sequence[Allowance]) -> list[str]:
     for unit, noun in (("pu", "voltage limit"), ("A", "rating")):
         if found := [each for each in allowances if each.unit == unit]:
             worst = max(found, key=lambda each: abs(each.allowed / each.limit - 1))
+            intact = worst.allowed if worst.intact is None else worst.intact
+            gap = abs(worst.allowed - intact)
+            slack = f"{gap:.3g} pu" if unit == "pu" else f"{100 * gap / intact:.3g}%"
             sentences.append(
                 f"The intact feeder already breaks {counted(len(found), noun)}, and its own value "
-                f"is the limit there. The worst is {worst.element}: "
-                f"{against(worst.allowed, worst.limit, unit, digits=5)}."
+                f"is the limit there{f', with a slack of {slack}' if gap else ''}. The worst is "
+                f"{worst.element}: {against(intact, worst.limit, unit, digits=5)}."
             )
     return sentences

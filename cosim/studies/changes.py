@@ -29,7 +29,7 @@ def _step(before: ReplayedStep, after: ReplayedStep) -> str:
             ("switch", "switches", _differing(old.closed, new.closed, 0)),
             ("load", "loads", _differing(old.shares, new.shares, 0.01)),
             ("tap", "taps", _differing(old.taps, new.taps, 0)),
-            ("capacitor", "capacitors", _differing(old.capacitors_on, new.capacitors_on, 0)),
+            ("capacitor", "capacitors", _differing(old.capacitor_stages, new.capacitor_stages, 0)),
             ("generator", "generators", _differing(old.outputs_kva, new.outputs_kva, 1)),
         )
         if count

@@ -175,7 +175,7 @@ def layout(case: Case, clusters: dict[str, int]) -> records.Layout:
 
 
 def allowances(case: Case) -> list[records.Allowance]:
-    network, limits = case.network, case.scenario.limits
+    network, limits, intact = case.network, case.scenario.limits, case.circuit.intact
     found = [
         records.Allowance(
             element=f"Bus.{network.buses[network.node_bus[node]].name}",
@@ -183,6 +183,7 @@ def allowances(case: Case) -> list[records.Allowance]:
             limit=limit,
             allowed=allowed[node],
             unit="pu",
+            intact=intact.magnitudes_pu[node],
         )
         for allowed, limit in zip(
             case.voltage_band_pu, (limits.v_min_pu, limits.v_max_pu), strict=True
@@ -190,9 +191,15 @@ def allowances(case: Case) -> list[records.Allowance]:
         for node in np.flatnonzero(case.checked_nodes & (allowed != limit))
     ]
     return found + [
-        records.Allowance(element=branch.name, phase=None, limit=rating, allowed=amps, unit="A")
-        for branch, rating, amps in zip(
-            network.branches, case.rating_amps, case.limit_amps, strict=True
+        records.Allowance(
+            element=branch.name, phase=None, limit=rating, allowed=amps, unit="A", intact=before
+        )
+        for branch, rating, amps, before in zip(
+            network.branches,
+            case.rating_amps,
+            case.limit_amps,
+            intact.heaviest_current[0],
+            strict=True,
         )
         if amps > rating
     ]

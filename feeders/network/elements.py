@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
+from fnmatch import fnmatchcase
 from functools import cached_property
 from itertools import permutations
 from typing import TypeVar
@@ -72,9 +73,24 @@ class Load(Device):
 
 @dataclass(frozen=True, eq=False)
 class Capacitor(Device):
-    kvar: float  # negative for a shunt reactor, which is never switched
-    stages: int
+    """A bank. With n stages on, they are the first n of `stage_kvar`."""
+
+    stage_kvar: tuple[float, ...]  # those that are on in the intact feeder come first
+    stage_places: tuple[int, ...]  # where each stands in OpenDSS's `states`
     controls: tuple[str, ...]
+
+    @property
+    def kvar(self) -> float:
+        """Of all stages. Negative for a shunt reactor, which is never switched."""
+        return sum(self.stage_kvar)
+
+    @property
+    def stages(self) -> int:
+        return len(self.stage_kvar)
+
+    def share_on(self, stages: int) -> float:
+        """The part of `kvar` that so many stages give."""
+        return sum(self.stage_kvar[:stages]) / (self.kvar or 1)
 
     @property
     def is_switched(self) -> bool:
@@ -90,6 +106,9 @@ class Generator(Device):
     min_kvar: float
     max_kvar: float
     panel_kw: float | None  # a PV system's Pmpp
+    # If not, it runs as the feeder's files have it: a plan leaves it out, and it gives what it
+    # gave in the intact feeder.
+    follows_set_point: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,6 +298,21 @@ class Names:
         if len(matches) > 1:
             raise InputError(f"this could be {' or '.join(matches)}", element=name)
         return matches[0] if matches else None
+
+    def matching(self, pattern: str, field: str) -> list[str]:
+        """The element of this name, or all that fit a pattern with `*` and `?`."""
+        if self.get(pattern) or not {"*", "?"} & set(pattern):
+            return [self.find(pattern, field)]
+        wanted = pattern.strip().lower().replace("[", "[[]")
+        found = [
+            name
+            for key, name in self._full.items()
+            if fnmatchcase(key, wanted) or fnmatchcase(key.partition(".")[2], wanted)
+        ]
+        if not found:
+            cause = f"no {self._noun} fits this pattern, in which * is any text and ? one letter"
+            raise InputError(cause, pattern, field)
+        return found
 
     def find(self, name: str, field: str = "") -> str:
         found = self.get(name)

@@ -20,7 +20,17 @@ class AcState:
     currents_a: Complexes  # into each conductor, as in `Network.conductor_nodes`
     closed: dict[str, bool]  # each switch, read back from the engine
     taps: dict[str, int]
-    capacitors_on: dict[str, bool]
+    capacitor_stages: dict[str, int]  # how many are on, in each switched bank
+
+    @cached_property
+    def capacitors_on(self) -> dict[str, bool]:
+        return {name: stages > 0 for name, stages in self.capacitor_stages.items()}
+
+    @cached_property
+    def capacitor_shares(self) -> Floats:
+        """The part of each capacitor's kvar that is on; 1 for a shunt reactor."""
+        banks, stages = self.network.capacitors, self.capacitor_stages
+        return np.array([each.share_on(stages.get(each.name, each.stages)) for each in banks])
 
     @cached_property
     def magnitudes_pu(self) -> Floats:

@@ -1,6 +1,7 @@
 """A feeder ready for use: its commands, its network, its zones and its intact state."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ from feeders.network.elements import BranchKind, Generator, Load, Names, Network
 from feeders.network.state import AcState
 from feeders.network.topology import Reach
 from feeders.opendss.dss_extensions import DssExtensions
+from feeders.opendss.engine import ask
 from feeders.opendss.measuring import solve
 from feeders.opendss.preparation import listed, of_class, prepare
 from feeders.opendss.reader import read_network
@@ -42,6 +44,21 @@ class Circuit:
         # A node that is fed and yet at zero is grounded, whatever its number.
         return self.forest.reached & (self.intact.live | ~fed)
 
+    def with_switches(self, lines: Collection[str]) -> "Circuit":
+        """The same circuit, in which these lines can be opened too."""
+        branches = tuple(
+            replace(each, is_switch=True) if each.name in lines else each
+            for each in self.network.branches
+        )
+        network = replace(self.network, branches=branches)
+        closed = dict.fromkeys(lines, True) | self.intact.closed
+        return replace(
+            self,
+            network=network,
+            forest=topology.reach(network, topology.source_nodes(network), closed=None),
+            intact=replace(self.intact, network=network, closed=closed),
+        )
+
 
 def load_circuit(
     script: Script,
@@ -64,10 +81,15 @@ def _load(
     prepared = prepare(engine, script)
     commands, notes, elements = prepared.commands, prepared.notes, engine.elements()
     if power_factor is not None:
-        commands.append(f"BatchEdit Load..* pf={power_factor!r}")
-        engine.run(commands[-1:])
+        names, ratio = of_class(elements, "Load"), math.tan(math.acos(power_factor))
+        edits = [
+            f"Edit {name} kw={kw} kvar={float(kw) * ratio:.10g}"
+            for name, (kw,) in zip(names, ask(engine, names, "kw"), strict=True)
+        ]
+        engine.run(edits)
+        commands += edits
     lines = Names(of_class(elements, "Line"), "line")
-    extra = {lines.find(name, "switches") for name in switches}
+    extra = {name for pattern in switches for name in lines.matching(pattern, "switches")}
     network = read_network(engine, prepared, script.coordinates, extra)
     forest = topology.reach(network, topology.source_nodes(network), closed=None)
     _refuse_star_points(network)
@@ -90,7 +112,14 @@ def _load(
         if new is not old
     ]
     generators = tuple(
-        replace(each, max_kw=script.added_pv_kw.get(each.name, _available_kw(each, intact)))
+        replace(
+            each,
+            max_kw=script.added_pv_kw.get(each.name, _available_kw(each, intact)),
+            follows_set_point=all(
+                volts < 0.1 or LOAD_MODEL_BAND_PU[0] < volts < LOAD_MODEL_BAND_PU[1]
+                for volts in intact.leg_voltages_pu(each)
+            ),
+        )
         for each in network.generators
     )
     network = replace(network, loads=loads, generators=generators)
@@ -165,8 +194,8 @@ def _notes(intact: AcState, forest: Reach, secondary_switches: list[str]) -> lis
         "Loads that follow the voltage are planned at rated power, then as the replay measures": [
             load.name for load in network.loads if any(power for _, power in load.kw_terms)
         ],
-        "Capacitors with several stages switch as one": [
-            each.name for each in network.capacitors if each.stages > 1
+        "Generators that cannot give a set point are left as they are": [
+            each.name for each in network.generators if not each.follows_set_point
         ],
         "Regulators in parallel move together": [
             network.regulators[follower].name for follower, _ in network.paralleled

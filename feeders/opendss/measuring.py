@@ -44,5 +44,7 @@ def solve(engine: Engine, network: Network) -> AcState:
             each.name: round((numbers(answer)[each.winding - 1] - 1) / each.step_pu)
             for each, (answer,) in zip(network.regulators, ratios, strict=True)
         },
-        capacitors_on={n: any(numbers(on)) for n, (on,) in zip(banks, stages, strict=True)},
+        capacitor_stages={
+            n: round(sum(numbers(on))) for n, (on,) in zip(banks, stages, strict=True)
+        },
     )

@@ -263,11 +263,14 @@ class _Reader:
                 connected = self._connected(name, connection, kv)
                 # A bank given in microfarads keeps OpenDSS's default kvar; the reverse is updated.
                 siemens = 2 * math.pi * float(hertz) * sum(numbers(microfarads)) / 1e6
+                sizes = numbers(kvar)
                 true_kvar = 1000 * siemens * connected["leg_kv"] ** 2 * len(connected["legs"])
                 yield Capacitor(
                     **connected,
-                    kvar=float(f"{true_kvar:.10g}"),
-                    stages=len(numbers(kvar)),
+                    stage_kvar=tuple(
+                        float(f"{true_kvar * each / (sum(sizes) or 1):.10g}") for each in sizes
+                    ),
+                    stage_places=tuple(range(len(sizes))),
                     controls=tuple(controls.get(name, ())),
                 )
         for name, (connection, kv) in self._each("Reactor", "conn", "kv"):
@@ -277,7 +280,9 @@ class _Reader:
                 per_leg = admittance[0, 0].imag / (2 if len(admittance) == 3 else 1)
                 kvar_each = 1000 * per_leg * connected["leg_kv"] ** 2
                 kvar_total = -abs(kvar_each) * len(connected["legs"])
-                yield Capacitor(**connected, kvar=kvar_total, stages=1, controls=())
+                yield Capacitor(
+                    **connected, stage_kvar=(kvar_total,), stage_places=(0,), controls=()
+                )
 
     def generators(self) -> Iterator[Generator]:
         scale = float(self.engine.run(["Get genmult"])[0])

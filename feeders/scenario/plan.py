@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -12,12 +13,27 @@ from pydantic import BeforeValidator, Field
 from feeders.arrays import Complexes, Floats
 from feeders.errors import InputError, suggestion
 from feeders.files import read_text
-from feeders.network.elements import Names, Network
+from feeders.network.elements import Capacitor, Names, Network
 from feeders.scenario.scenario import MAX_STEPS
 from feeders.scenario.schema import Schema, checked
 
 _Value = TypeVar("_Value")
 _AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+
+BankState = Literal["on", "off"] | int
+
+
+def bank_state(bank: Capacitor, stages: int) -> BankState:
+    """How a plan writes that so many stages are on."""
+    return "off" if stages == 0 else "on" if stages == bank.stages else stages
+
+
+def _bank_state(given: Any) -> Any:
+    state = given.strip().lower() if isinstance(given, str) else given
+    is_count = isinstance(state, Real) and not isinstance(state, bool) and state % 1 == 0
+    if not is_count and state not in ("on", "off"):
+        raise ValueError(f"write on, off or a number of stages, not {repr(given)[:60]}")
+    return state
 
 
 class SetPoint(Schema):
@@ -46,7 +62,9 @@ class PlanStep(Schema):
         default={}, description="The share of each load that is served."
     )
     generators: dict[str, SetPoint] = {}
-    capacitors: dict[str, Annotated[Literal["on", "off"], _AnyCase]] = {}
+    capacitors: dict[str, Annotated[BankState, BeforeValidator(_bank_state)]] = Field(
+        default={}, description="All stages on, all off, or the number of stages that are on."
+    )
     taps: dict[str, int] = Field(default={}, description="By transformer, in steps from neutral.")
     dead: list[str] | None = Field(
         default=None,
@@ -99,10 +117,14 @@ class Setting:
     closed: dict[str, bool]  # every switch
     shares: dict[str, float]
     outputs_kva: dict[str, complex]
-    capacitors_on: dict[str, bool]
+    capacitor_stages: dict[str, int]  # how many are on
     taps: dict[str, int]
     dead_nodes: frozenset[int] | None = None
     prediction: Prediction | None = None
+
+    @property
+    def capacitors_on(self) -> dict[str, bool]:
+        return {name: stages > 0 for name, stages in self.capacitor_stages.items()}
 
     def load_shares(self, network: Network) -> Floats:
         """A load that the plan never names is connected, and draws whenever its bus is live."""
@@ -133,7 +155,7 @@ def spell_out(plan: Plan, network: Network) -> list[Setting]:
                 before.shares | _resolved(step.loads, loads, float),
                 before.outputs_kva
                 | _resolved(step.generators, generators, lambda at: complex(at.kw, at.kvar)),
-                before.capacitors_on | _resolved(step.capacitors, capacitors, "on".__eq__),
+                before.capacitor_stages | _stages(step.capacitors, capacitors, network),
                 before.taps | _resolved(step.taps, regulators, int),
                 None if step.dead is None else _nodes(step.dead, network),
                 step.prediction,
@@ -156,6 +178,15 @@ def _resolved(
             raise InputError("it is set twice", name)
         resolved[name] = convert(value)
     return resolved
+
+
+def _stages(given: Mapping[str, BankState], names: Names, network: Network) -> dict[str, int]:
+    most, stages = {each.name: each.stages for each in network.capacitors}, {}
+    for name, state in _resolved(given, names, lambda state: state).items():
+        stages[name] = {"on": most[name], "off": 0}.get(state, state)
+        if not 0 <= stages[name] <= most[name]:
+            raise InputError(f"{state} stages are outside 0 to {most[name]}", name)
+    return stages
 
 
 def _nodes(names: list[str], network: Network) -> frozenset[int]:

@@ -42,6 +42,9 @@ class Limits(Schema):
     ratings: Literal["emergency", "normal"] = "emergency"
     allow_intact_voltages: bool = True
     allow_intact_loadings: bool = True
+    # Beyond the intact value, and only of a limit that the intact feeder already breaks.
+    intact_slack_pu: Annotated[float, Field(ge=0, le=0.1)] = 0.005
+    intact_slack_pct: Annotated[float, Field(ge=0, le=100)] = 5.0
     operations_per_step: Annotated[int, Field(ge=1)] | None = None
 
     @model_validator(mode="after")

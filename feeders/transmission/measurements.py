@@ -80,7 +80,7 @@ def feeder_state(part: Distribution, state: AcState) -> AcState:
         currents_a=currents,
         closed={name: state.closed[name] for name in own.closed},
         taps={name: state.taps[name] for name in own.taps},
-        capacitors_on={name: state.capacitors_on[name] for name in own.capacitors_on},
+        capacitor_stages={name: state.capacitor_stages[name] for name in own.capacitor_stages},
     )
 
 

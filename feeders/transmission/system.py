@@ -200,7 +200,7 @@ def _intact(network: Network, parts: list[Distribution]) -> AcState:
         amps,
         closed={name: on for each in states for name, on in each.closed.items()},
         taps={name: tap for each in states for name, tap in each.taps.items()},
-        capacitors_on={name: on for each in states for name, on in each.capacitors_on.items()},
+        capacitor_stages={name: n for each in states for name, n in each.capacitor_stages.items()},
     )
 
 

@@ -140,6 +140,30 @@ def test_what_the_intact_feeder_breaks_is_allowed_and_no_more(check):
     only(check({"switches": ISOLATING}, feeder=feeder, limits=strict), "loading")
 
 
+@pytest.mark.parametrize(
+    ("more", "limits", "rule"),
+    [
+        ("Edit Line.head normamps=10 emergamps=10", {"intact_slack_pct": 0}, "loading"),
+        ("Edit Vsource.source pu=0.94", {"intact_slack_pu": 0}, "voltage"),
+    ],
+)
+def test_a_broken_limit_has_slack_unless_it_is_zero(check, more, limits, rule):
+    more += "\nNew Capacitor.c bus1=b4 kv=12.47 kvar=60\nBatchEdit Load..* vminpu=0.7"
+    step, feeder = {"capacitors": {"c": "off"}}, {"more": more}
+    result = check(step, feeder=feeder, faults=[])
+    assert result.holds and "with a slack of" in " ".join(str(result).split())
+    for each in result.allowances:
+        wanted = each.intact - 0.005 if each.unit == "pu" else each.intact * 1.05
+        assert each.allowed == pytest.approx(wanted)
+    only(check(step, feeder=feeder, faults=[], limits=limits), rule)
+
+
+def test_a_limit_that_the_intact_feeder_keeps_has_no_slack(check):
+    feeder = {"more": "Edit Line.lb2 emergamps=23.5\nNew Capacitor.c bus1=b4 kvar=150"}
+    result = check({"capacitors": {"c": "off"}}, feeder=feeder, faults=[])
+    assert not result.allowances and only(result, "loading").limit == 23.5
+
+
 def test_losses_count_against_the_supply(check):
     found = only(check({"switches": RESTORING}, supply={"kw": [1252]}), "supply")
     assert found.limit == 1252 < found.value

@@ -6,15 +6,13 @@ from enum import StrEnum
 
 import numpy as np
 
+from feeders.case import RELATIVE_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from feeders.network import topology
 from feeders.network.elements import Load
 from feeders.network.state import LIVE_ABOVE_PU
 from validation.replay.step import ReplayedStep
 
-# These cover the power flow's own rounding, and no more.
-VOLTAGE_TOLERANCE_PU = 1e-6
-RELATIVE_TOLERANCE = 1e-5
-POWER_TOLERANCE_KW = 1e-2
+POWER_TOLERANCE_KW = 1e-2  # the power flow's own rounding, and no more
 # How far a load or generator may stray from what the plan gives it.
 DRAW_TOLERANCE = 0.01
 
@@ -177,15 +175,14 @@ def _in_model_band(load: Load, legs_pu: list[float]) -> bool:
 def fixed_controls_stay(step: ReplayedStep) -> Iterator[Finding]:
     controls, intact = step.case.scenario.controls, step.case.circuit.intact
     what = "is moved, but the scenario holds it fixed"
-    for name, tap in step.setting.taps.items():
+    for name, tap in step.state.taps.items():
         if controls.taps == "fixed" and tap != intact.taps[name]:
             yield Finding(Rule.FIXED_CONTROL, name, what, tap, intact.taps[name])
     for bank in step.case.network.capacitors:
-        was_on = intact.capacitors_on.get(bank.name, True)
-        is_on = step.setting.capacitors_on.get(bank.name, was_on)
+        before, now = (each.capacitor_stages.get(bank.name) for each in (intact, step.state))
         is_live = max(step.state.leg_voltages_pu(bank)) > LIVE_ABOVE_PU
-        if controls.capacitors == "fixed" and is_live and is_on != was_on:
-            yield Finding(Rule.FIXED_CONTROL, bank.name, what, int(is_on), int(was_on))
+        if controls.capacitors == "fixed" and is_live and now != before:
+            yield Finding(Rule.FIXED_CONTROL, bank.name, what, now, before)
 
 
 def switching_follows_the_rules(step: ReplayedStep) -> Iterator[Finding]:

@@ -53,7 +53,7 @@ def _generators(case: Case, setting: Setting) -> Iterator[str]:
     for generator in case.network.generators:
         # Cut off from every source it trips, as its anti-islanding protection would have it.
         output = setting.outputs_kva.get(generator.name) if fed[generator.buses[0]] else 0j
-        if output is None:
+        if output is None or (fed[generator.buses[0]] and not generator.follows_set_point):
             continue
         if generator.panel_kw is None:
             power = f"status=fixed kw={output.real:.10g}"
@@ -64,9 +64,12 @@ def _generators(case: Case, setting: Setting) -> Iterator[str]:
 
 def _voltage_controls(case: Case, setting: Setting) -> Iterator[str]:
     fed = fed_buses(case, setting)
-    network = case.network
+    network, controls, intact = case.network, case.scenario.controls, case.circuit.intact
+    taps = (intact.taps if controls.taps == "fixed" else {}) | setting.taps
+    stages = intact.capacitor_stages if controls.capacitors == "fixed" else {}
+    stages = stages | setting.capacitor_stages
     for regulator in network.regulators:
-        tap = setting.taps.get(regulator.name)
+        tap = taps.get(regulator.name)
         bus = network.branches[network.branch_index[regulator.name]].buses[0]
         if tap is not None or not fed[bus]:
             yield from _disabled(regulator.controls)
@@ -74,11 +77,10 @@ def _voltage_controls(case: Case, setting: Setting) -> Iterator[str]:
             ratio = 1 + regulator.step_pu * tap
             yield f"Edit {regulator.name} wdg={regulator.winding} tap={ratio:.10g}"
     for capacitor in network.capacitors:
-        if capacitor.name in setting.capacitors_on:
+        if capacitor.name in stages:
             yield from _disabled(capacitor.controls)
-            states = " ".join(
-                ["1" if setting.capacitors_on[capacitor.name] else "0"] * capacitor.stages
-            )
+            on = capacitor.stage_places[: stages[capacitor.name]]
+            states = " ".join(str(int(place in on)) for place in range(capacitor.stages))
             yield f"Edit {capacitor.name} states=[{states}]"
 
 
