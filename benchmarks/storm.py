@@ -18,13 +18,13 @@ import cosim
 from controllers.agents.context import Context, Effort
 from controllers.model.lindistflow import Formulation
 from controllers.model.program import Program, Role
-from controllers.solvers import milp
+from controllers.solvers import highs
 from controllers.storm.central import solve_window, with_topology
-from controllers.storm.coordination import Coordination, DmpcSettings
-from controllers.storm.dmpc import Dmpc
-from controllers.storm.model import Island, StormModel
-from controllers.storm.prices import Prices
-from controllers.storm.window import Window
+from controllers.storm.dmpc.controller import Dmpc
+from controllers.storm.dmpc.coordination import Coordination, DmpcSettings
+from controllers.storm.dmpc.costs import IslandCosts
+from controllers.storm.dmpc.window import Window
+from controllers.storm.problem import Island, StormModel
 from cosim.studies.storm.study import StormStudy
 from feeders.arrays import Floats
 from feeders.data import storms
@@ -99,17 +99,17 @@ def _logged(name: str) -> Log:
                 return self.coordination.served(level, islands)
 
             super().adopt(model)
-            self.prices = Prices(model, served)
+            self.island_costs = IslandCosts(model, served)
 
         def observe(self, situation: Situation) -> None:
             starts.append(time.process_time())
             super().observe(situation)
-            log.windows.append((self.prices.model, situation))
+            log.windows.append((self.island_costs.model, situation))
 
         def dispatch(
             self, formulation: Formulation, islands: Sequence[Island]
         ) -> tuple[Floats, bool]:
-            log.applied.append((self.prices.model, formulation, islands))
+            log.applied.append((self.island_costs.model, formulation, islands))
             return super().dispatch(formulation, islands)
 
     with open_engine() as engine:
@@ -132,7 +132,7 @@ def _distributed(log: Log, aitken: bool) -> tuple[list[float], int, float]:
         for _, level, islands in (each for each in log.priced if each[0] is model):
             served = agents.served(level, islands)
             costs.append(
-                np.nan if served is None else model.feeder.worth(level).sum() - served.sum()
+                np.nan if served is None else model.feeder.outage_costs(level).sum() - served.sum()
             )
         for _, formulation, islands in (each for each in log.applied if each[0] is model):
             x, _ = agents.dispatch(formulation, islands)
@@ -146,7 +146,7 @@ def _central(log: Log) -> tuple[list[float], list[bool]]:
     def cost(model: StormModel, program: Program, islands: Sequence[Island], whole: bool) -> float:
         program = with_topology(program, model.topology(islands))
         integer = whole & (program.variables.role == Role.SETTING)
-        x = milp.solve(program, gap=1e-6, seconds=120, integer=integer).x
+        x = highs.solve(program, gap=1e-6, seconds=120, integer=integer).x
         return np.nan if x is None else program.cost_of(x) * model.cost_unit
 
     costs, is_whole = [], []
@@ -196,14 +196,14 @@ def search() -> None:
             seconds, costs = time.process_time() - started, []
             planner, steps = Dmpc(model.feeder, Context()), model.feeder.window_steps
             planner.adopt(model)
-            window = Window(planner.prices, situation, steps)
+            window = Window(planner.island_costs, situation, steps)
             for seed in range(10):
                 planner.rng = np.random.default_rng(seed)
                 best = planner.search(window, *planner.greedy_seeds(situation, steps))
                 costs.append(window.cost(best))
-            optimum = exact.cost if exact.status is milp.Status.OPTIMAL else exact.bound
+            optimum = exact.cost if exact.status is highs.Status.OPTIMAL else exact.bound
             assert optimum is not None
-            is_known = exact.status is milp.Status.OPTIMAL
+            is_known = exact.status is highs.Status.OPTIMAL
             hits = sum(cost <= optimum * (1 + OPTIMAL_WITHIN) + 0.01 for cost in costs)
             print(
                 f"{name} step {situation.step + 1}, {len(situation.jobs)} jobs: MILP {optimum:.2f} "

@@ -14,13 +14,13 @@ from threadpoolctl import threadpool_limits
 
 from controllers.agents.context import Context
 from controllers.base import Proposal
-from controllers.solvers import milp
-from controllers.transmission.atc import PlainAtc
+from controllers.solvers import highs
+from controllers.transmission.cascading.atc import PlainAtc
+from controllers.transmission.cascading.tl_atc import ThreeLoopAtc
 from controllers.transmission.central import joint_program
 from controllers.transmission.conventional import Conventional
-from controllers.transmission.model import Formulation
-from controllers.transmission.operators import Operator
-from controllers.transmission.tl_atc import ThreeLoopAtc
+from controllers.transmission.operators.agents import Operator
+from controllers.transmission.problem import OperatorFormulation
 from cosim.studies.loop import Outcome
 from cosim.studies.transmission import TransmissionStudy
 from feeders.opendss.engines import open_engine
@@ -35,7 +35,7 @@ THRESHOLDS = ((0.1, 0.1, 0.1), (0.01, 0.01, 0.01), (0.01, 0.001, 0.01))  # ε1, 
 class Watched(ThreeLoopAtc):
     """Notes when each plan was begun, and on which model."""
 
-    plans: list[tuple[float, list[Formulation], Proposal]] = []
+    plans: list[tuple[float, list[OperatorFormulation], Proposal]] = []
 
     def propose(self) -> Proposal:
         begun = time.process_time()
@@ -53,10 +53,10 @@ def heading(*cells: str) -> None:
     row(*["---"] * len(cells))
 
 
-def central(parts: list[Formulation]) -> tuple[float, float]:
+def central(parts: list[OperatorFormulation]) -> tuple[float, float]:
     """The central controller's objective on the same model, and the bound that HiGHS proves."""
     program = joint_program(parts)
-    outcome = milp.solve(program, gap=1e-3, seconds=300)
+    outcome = highs.solve(program, gap=1e-3, seconds=300)
     assert outcome.x is not None
     return -program.cost_of(outcome.x), -outcome.bound
 
@@ -70,7 +70,9 @@ def restore(scenario: Scenario, controller: Any) -> Outcome:
         return TransmissionStudy(scenario, engine).run(controller, Context(), repair=True)
 
 
-def watched_steps(scenario: Scenario) -> tuple[Outcome, list[tuple[float, list[Formulation]]]]:
+def watched_steps(
+    scenario: Scenario,
+) -> tuple[Outcome, list[tuple[float, list[OperatorFormulation]]]]:
     """Each step's time, with its replays and corrections, and the model of its chosen plan."""
     Watched.plans = plans = []
     outcome = restore(scenario, Watched)

@@ -27,27 +27,27 @@ CONTROLLERS = {
     ),
     "hierarchical-admm": Entry(
         "Switching sequences by zone controllers under a coordinator (Shen and others)",
-        {"sequence": "sequence.hierarchical:HierarchicalAdmm"},
+        {"sequence": "sequence.hierarchical.controller:HierarchicalAdmm"},
     ),
     "nodal-admm": Entry(
         "Switching by node and branch agents, with no coordinator (López and others)",
-        {"sequence": "sequence.nodal:NodalAdmm"},
+        {"sequence": "sequence.nodal.controller:NodalAdmm"},
     ),
     "dmpc": Entry(
         "Real-time crew routing by a genetic algorithm over Aitken-DMPC (Fu and others)",
-        {"storm": "storm.dmpc:Dmpc"},
+        {"storm": "storm.dmpc.controller:Dmpc"},
     ),
     "pre-designed": Entry(
         "The same paper's baseline, which routes the crews once and keeps the routes",
-        {"storm": "storm.predesigned:PreDesigned"},
+        {"storm": "storm.dmpc.controller:PreDesigned"},
     ),
     "tl-atc": Entry(
         "Three-loop target cascading between transmission and distribution (Zhao and others)",
-        {"transmission": "transmission.tl_atc:ThreeLoopAtc"},
+        {"transmission": "transmission.cascading.tl_atc:ThreeLoopAtc"},
     ),
     "atc": Entry(
         "Plain analytical target cascading, the same paper's baseline",
-        {"transmission": "transmission.atc:PlainAtc"},
+        {"transmission": "transmission.cascading.atc:PlainAtc"},
     ),
     "conventional": Entry(
         "Transmission restoration with each distribution system as one load block",

@@ -12,9 +12,9 @@ from controllers.agents.context import Context, Effort
 from controllers.base import Proposal, settings_for
 from controllers.model.program import Program, Role, Variables
 from controllers.pickup.problem import PickupProblem
-from controllers.solvers import milp
+from controllers.solvers import highs
 from controllers.solvers.dive import dive, proven_bound
-from controllers.solvers.milp import Outcome, Status
+from controllers.solvers.highs import Outcome, Status
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
 from feeders.errors import NoPlanError
@@ -110,7 +110,7 @@ class CentralPickup:
         self.context.progress(f"HiGHS: {task}")
         seconds = min(self.settings.seconds, self.context.seconds_left)
         gap = self.settings.gap
-        return milp.solve(
+        return highs.solve(
             program,
             gap=gap,
             seconds=seconds,
@@ -131,7 +131,7 @@ class CentralPickup:
         rest = replace(rest, variables=replace(rest.variables, lower=least, cost=cost))
         weights = _device_weights(variables)
         seconds = min(self.settings.seconds / 20, self.context.seconds_left)
-        tidy = milp.solve(
+        tidy = highs.solve(
             rest, gap=0.05, seconds=seconds, near=(anchor, weights), guess=x, options=_SAFE
         ).x
         return x if tidy is None else tidy

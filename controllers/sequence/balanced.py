@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from controllers.model.program import Program, Rows
-from controllers.sequence.problem import Formulation, SequenceProblem
+from controllers.sequence.problem import SequenceFormulation, SequenceProblem
 from feeders.arrays import Ints
 
 _EQUAL = 1e-7
 
 
-def folded(problem: SequenceProblem, formulation: Formulation) -> tuple[Program, Ints]:
+def folded(problem: SequenceProblem, formulation: SequenceFormulation) -> tuple[Program, Ints]:
     """A programme whose solution y gives x = y[places]. It is unchanged unless it is balanced."""
     program, grid, flow = formulation.program, problem.grid, formulation.flow
     rows, everything = program.rows, np.arange(len(program.variables))

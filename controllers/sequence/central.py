@@ -13,9 +13,9 @@ from controllers.base import Proposal, settings_for
 from controllers.model.corrections import uncorrected
 from controllers.model.program import Program, Role, Rows
 from controllers.sequence.balanced import folded
-from controllers.sequence.problem import Formulation, SequenceProblem
-from controllers.solvers import milp
-from controllers.solvers.milp import Outcome, Status
+from controllers.sequence.problem import SequenceFormulation, SequenceProblem
+from controllers.solvers import highs
+from controllers.solvers.highs import Outcome, Status
 from feeders.arrays import Floats
 from feeders.case import Case
 from feeders.errors import NoPlanError
@@ -91,7 +91,7 @@ class CentralSequence:
         return self._proposal(formulation, best, bound, found.status)
 
     def _proposal(
-        self, formulation: Formulation, x: Floats, bound: float, status: Status
+        self, formulation: SequenceFormulation, x: Floats, bound: float, status: Status
     ) -> Proposal:
         problem, schedule = self.problem, self.problem.schedule
         costs = problem.costs(formulation.terms @ x, x[formulation.switching.closed] > 0.5)
@@ -107,13 +107,13 @@ class CentralSequence:
             minimises=True,
         )
 
-    def _searched(self, formulation: Formulation, seconds: float) -> Outcome:
+    def _searched(self, formulation: SequenceFormulation, seconds: float) -> Outcome:
         """Taps and capacitors are relaxed while the switching is sought; the bound holds still."""
         program, places = folded(self.problem, formulation)
         guess = program.variables.start.copy()
         if self._last is not None:
             guess[places] = self._last
-        found = milp.solve(
+        found = highs.solve(
             program,
             # HiGHS's gap is of the cost without the constant, which is many times larger.
             gap=self.settings.gap / 200,
@@ -124,7 +124,7 @@ class CentralSequence:
         )
         return found if found.x is None else replace(found, x=found.x[places])
 
-    def _dispatched(self, formulation: Formulation, x: Floats) -> Floats | None:
+    def _dispatched(self, formulation: SequenceFormulation, x: Floats) -> Floats | None:
         """The best plan with this switching, and with every segment that it needs."""
         variables = formulation.program.variables
         is_switching = variables.role == Role.TOPOLOGY
@@ -171,7 +171,7 @@ class CentralSequence:
             key = np.concatenate(figures).tobytes()
             if key not in solved:
                 size = np.where(own.upper - own.lower > 1, 1, own.size) * (own.role == Role.SETTING)
-                solved[key] = milp.solve(
+                solved[key] = highs.solve(
                     Program(own, rows),
                     gap=self.settings.gap / 20,
                     seconds=min(self.settings.seconds, self.context.seconds_left),
@@ -183,7 +183,7 @@ class CentralSequence:
             x[here] = solved[key]
         return x
 
-    def _take_in_segments(self, formulation: Formulation, x: Floats) -> bool:
+    def _take_in_segments(self, formulation: SequenceFormulation, x: Floats) -> bool:
         losses = self.problem.losses
         flows = losses.flows(x[formulation.flow.p], x[formulation.flow.q])
         missing = (losses.squares(flows) - x[formulation.squares]) * abs(losses.draw).sum(axis=0)

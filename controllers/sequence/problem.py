@@ -19,7 +19,7 @@ from feeders.scenario.plan import PlanStep, Setting
 
 
 @dataclass(frozen=True, eq=False)
-class Formulation:
+class SequenceFormulation:
     program: Program
     switching: Switching
     flow: Flow
@@ -43,7 +43,7 @@ class SequenceProblem:
 
     def formulate_state(
         self, corrections: Corrections, replayed: Setting | None = None
-    ) -> Formulation:
+    ) -> SequenceFormulation:
         """One step by itself. The losses' segments and the firm loads are left to its solver.
 
         A correction holds best near the step that it measured, so devices start from there.
@@ -59,7 +59,7 @@ class SequenceProblem:
             start[flow.generator_q] = replayed.generator_kva(network).imag / self.grid.base_kva
         return formulation
 
-    def formulate(self, corrections: Corrections, segments: Bools) -> Formulation:
+    def formulate(self, corrections: Corrections, segments: Bools) -> SequenceFormulation:
         """All steps, with the marked segments of the losses."""
         builder, loads = Builder(self.case.steps), self.grid.loads
         switching, flow, squares = self._add_network(builder, corrections)
@@ -89,7 +89,7 @@ class SequenceProblem:
         switching: Switching,
         flow: Flow,
         squares: Ints,
-    ) -> Formulation:
+    ) -> SequenceFormulation:
         """(1). The sources' energy is priced where it is used, so each zone has its own cost."""
         prices, wiring, live = self.prices, self.wiring, switching.live
         zones = len(wiring.zone_bus)
@@ -108,7 +108,7 @@ class SequenceProblem:
         program.variables.cost[:] = np.sum(terms, axis=0)
         voltages = np.flatnonzero(program.variables.role == Role.VOLTAGE)
         gaps = np.setdiff1d(voltages, flow.u).reshape(builder.steps, -1)
-        return Formulation(program, switching, flow, gaps, squares, np.asarray(terms))
+        return SequenceFormulation(program, switching, flow, gaps, squares, np.asarray(terms))
 
     def costs(self, terms: Floats, closed: Bools) -> dict[str, float]:
         """The five terms of (1), from a formulation's four over all steps and the switch states."""
@@ -122,7 +122,7 @@ class SequenceProblem:
         zones = zip(self.grid.node_bus.tolist(), self.wiring.node_zone.tolist(), strict=True)
         return {buses[bus].name: zone for bus, zone in zones}
 
-    def plan_steps(self, formulation: Formulation, x: Floats) -> list[PlanStep]:
+    def plan_steps(self, formulation: SequenceFormulation, x: Floats) -> list[PlanStep]:
         switching, flow = formulation.switching, formulation.flow
         x = x.copy()
         firm = flow.shares[:, self.firm]

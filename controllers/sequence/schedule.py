@@ -55,6 +55,11 @@ class Schedule:
         return int(np.diff(np.vstack([self.wiring.normally_closed, closed]), axis=0).sum())
 
 
+def arc_zones(wiring: Wiring) -> list[tuple[int, int, int]]:
+    zone = wiring.zone_of_phase.tolist()
+    return [(i, zone[arc.pairs[0][0]], zone[arc.pairs[0][1]]) for i, arc in enumerate(wiring.arcs)]
+
+
 def make_schedule(case: Case, wiring: Wiring) -> Schedule:
     assert case.scenario.sequence is not None
     steps = forced_steps(case)

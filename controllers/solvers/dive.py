@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from controllers.model.program import Program, Role
 from controllers.solvers.condensing import Condensation, condense
-from controllers.solvers.milp import Outcome, Status
+from controllers.solvers.highs import Outcome, Status
 from feeders.arrays import Floats, Ints
 
 _WHOLE_WITHIN = 1e-5

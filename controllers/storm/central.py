@@ -14,11 +14,11 @@ from controllers.base import settings_for
 from controllers.model.lindistflow import Formulation
 from controllers.model.program import Builder, Program, Role
 from controllers.model.radiality import add_switching
-from controllers.solvers import milp
+from controllers.solvers import highs
 from controllers.storm.controller import Decision, StormController
 from controllers.storm.islands import Decoder
-from controllers.storm.model import Island, StormModel
-from controllers.storm.window import Routes, completed, job_times, urgencies
+from controllers.storm.problem import Island, StormModel
+from controllers.storm.routes import Routes, completed, job_times, urgencies
 from feeders.arrays import Bools, Floats, Ints
 from feeders.errors import NoPlanError
 from feeders.scenario.schema import Schema
@@ -30,13 +30,13 @@ _MOVED_DEVICE = 1e-3
 
 
 class CentralStormSettings(Schema):
-    gap: Annotated[float, Field(ge=0, le=1)] = 1e-5  # of the worth of the load served
+    gap: Annotated[float, Field(ge=0, le=1)] = 1e-5  # of the load's outage cost
     seconds: Annotated[float, Field(gt=0)] = 20.0  # for each solve
 
 
 @dataclass(frozen=True, eq=False)
 class SolvedWindow:
-    status: milp.Status
+    status: highs.Status
     bound: float  # on (3a)
     cost: float | None = None
     routes: Routes | None = None  # as far as they end inside the window
@@ -85,7 +85,7 @@ def solve_window(
     )
 
 
-def _solve(program: Program, gap: float, seconds: float) -> milp.Outcome:
+def _solve(program: Program, gap: float, seconds: float) -> highs.Outcome:
     """Voltages and ratings seldom decide a route, and without them HiGHS is many times faster.
 
     That gives a bound and a candidate. The whole programme follows only if they lie apart.
@@ -95,19 +95,19 @@ def _solve(program: Program, gap: float, seconds: float) -> milp.Outcome:
     lower, upper = np.where(rows.lazy, -np.inf, rows.lower), np.where(rows.lazy, np.inf, rows.upper)
     loose = replace(program, rows=replace(rows, lower=lower, upper=upper))
     start = program.variables.start
-    first = milp.solve(loose, gap=gap, seconds=0.8 * seconds, integer=is_whole, guess=start)
+    first = highs.solve(loose, gap=gap, seconds=0.8 * seconds, integer=is_whole, guess=start)
     if first.x is None:
         return first
     held = _fixed(program, is_whole, first.x[is_whole])
     left = deadline - time.monotonic()
-    x = milp.solve(held, gap=gap, seconds=left, integer=np.zeros_like(is_whole)).x
+    x = highs.solve(held, gap=gap, seconds=left, integer=np.zeros_like(is_whole)).x
     if x is not None and program.cost_of(x) <= program.cost_of(first.x) + gap * program.constant:
         return replace(first, x=x)
     left = deadline - time.monotonic()
-    whole = milp.solve(program, gap=gap, seconds=left, integer=is_whole, guess=x)
+    whole = highs.solve(program, gap=gap, seconds=left, integer=is_whole, guess=x)
     found = [each for each in (whole.x, x) if each is not None]
     best = min(found, key=program.cost_of, default=None)
-    return milp.Outcome(whole.status, best, max(first.bound, whole.bound))
+    return highs.Outcome(whole.status, best, max(first.bound, whole.bound))
 
 
 def _fixed(program: Program, which: Bools | slice, values: Floats) -> Program:
@@ -118,7 +118,7 @@ def _fixed(program: Program, which: Bools | slice, values: Floats) -> Program:
 
 
 def _nowhere(count: int) -> Ints:
-    """This programme is never dealt out, so its routes need no bus."""
+    """This programme is never partitioned, so its routes need no bus."""
     return np.zeros(count, dtype=int)
 
 
@@ -197,7 +197,7 @@ class CentralStorm(StormController):
         islands = self.decoder.islands(
             bytes(line not in out for line in model.lines), (allowed > 0.5).tobytes()
         )
-        return Decision(routes, islands, solved.cost, solved.status is milp.Status.OPTIMAL)
+        return Decision(routes, islands, solved.cost, solved.status is highs.Status.OPTIMAL)
 
     def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
         self.context.progress("HiGHS: dispatch")
@@ -207,8 +207,8 @@ class CentralStorm(StormController):
         weights = _MOVED_DEVICE * np.where(variables.role == Role.SETTING, variables.size, 0.0)
         weights[flow.generator_p] = weights[flow.generator_q] = _MOVED_DEVICE
         near = variables.start if self._last is None else self._last, weights
-        outcome = milp.solve(program, gap=1e-4, seconds=self._seconds, near=near)
+        outcome = highs.solve(program, gap=1e-4, seconds=self._seconds, near=near)
         if outcome.x is None:
             raise NoPlanError(f"HiGHS found no dispatch on the linear model ({outcome.status}).")
         self._last = outcome.x
-        return outcome.x, outcome.status is milp.Status.OPTIMAL
+        return outcome.x, outcome.status is highs.Status.OPTIMAL

@@ -10,8 +10,8 @@ from controllers.agents.context import Context, Effort
 from controllers.base import Proposal
 from controllers.model.corrections import corrected
 from controllers.model.lindistflow import Formulation
-from controllers.storm.model import Island, StormModel
-from controllers.storm.window import Routes
+from controllers.storm.problem import Island, StormModel
+from controllers.storm.routes import Routes
 from feeders.arrays import Floats
 from feeders.errors import NoPlanError
 from feeders.network.state import AcState

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from controllers.storm.model import Island, StormModel
+from controllers.storm.problem import Island, StormModel
 
 
 class _Feed(NamedTuple):

@@ -10,10 +10,10 @@ from pydantic import Field
 from controllers.agents.context import Context
 from controllers.base import settings_for
 from controllers.model.program import Program, Rows, Variables
-from controllers.solvers import milp
-from controllers.transmission.base import Agreement, PlainController
-from controllers.transmission.model import Formulation
-from controllers.transmission.operators import TARGET_SIZE, Operator
+from controllers.solvers import highs
+from controllers.transmission.controller import Agreement, PlainController
+from controllers.transmission.operators.agents import TARGET_SIZE, Operator
+from controllers.transmission.problem import OperatorFormulation
 from feeders.arrays import Floats
 from feeders.errors import NoPlanError
 from feeders.scenario.schema import Positive, Schema
@@ -42,9 +42,9 @@ class CentralTransmission(PlainController):
         self.context.progress("HiGHS")
         seconds = min(self.settings.seconds, self.context.seconds_left)
         program = joint_program(parts)
-        outcome = milp.solve(program, gap=self.settings.gap, seconds=seconds)
+        outcome = highs.solve(program, gap=self.settings.gap, seconds=seconds)
         if outcome.x is None:
-            if outcome.status is milp.Status.INFEASIBLE:
+            if outcome.status is highs.Status.INFEASIBLE:
                 raise NoPlanError("No step meets the scenario's limits on the linear model.")
             raise NoPlanError("HiGHS found no plan within its time limit.")
         ends = np.cumsum([len(each.program.variables) for each in parts])
@@ -52,12 +52,12 @@ class CentralTransmission(PlainController):
         self.operators.scatter(Operator.adopt, np.split(x, ends[:-1]))
         bound = -min(outcome.bound, program.cost_of(outcome.x))
         return Agreement(
-            outcome.status is milp.Status.OPTIMAL,
+            outcome.status is highs.Status.OPTIMAL,
             bound if np.isfinite(bound) else None,
             {"status": outcome.status.value},
         )
 
-    def _tidied(self, program: Program, parts: list[Formulation], x: Floats) -> Floats:
+    def _tidied(self, program: Program, parts: list[OperatorFormulation], x: Floats) -> Floats:
         """Among equal plans, boundary powers stay near the last, as they do under ATC."""
         variables, boundary = program.variables, parts[0].boundary
         is_decided = variables.integer | (variables.cost != 0)
@@ -71,13 +71,13 @@ class CentralTransmission(PlainController):
         point, weights = np.zeros((2, len(x)))
         point[boundary], weights[boundary] = self._boundary, 1
         seconds = self.settings.seconds
-        tidy = milp.solve(rest, gap=0, seconds=seconds, near=(point, weights)).x
+        tidy = highs.solve(rest, gap=0, seconds=seconds, near=(point, weights)).x
         x = x if tidy is None else tidy
         self._boundary = x[boundary]
         return x
 
 
-def joint_program(parts: list[Formulation]) -> Program:
+def joint_program(parts: list[OperatorFormulation]) -> Program:
     """The operators' programmes side by side, joined by (9). The transmission's comes first."""
     programs = [each.program for each in parts]
     firsts = np.cumsum([0, *(len(each.variables) for each in programs)])

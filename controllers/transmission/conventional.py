@@ -8,14 +8,14 @@ import numpy as np
 
 from controllers.agents.context import Context
 from controllers.base import settings_for
-from controllers.transmission.base import Agreement, Lines, TransmissionController
-from controllers.transmission.operators import (
+from controllers.transmission.controller import Agreement, Lines, TransmissionController
+from controllers.transmission.operators.agents import (
     SLIGHT,
     TARGET_SIZE,
     DistributionOperator,
     TransmissionOperator,
 )
-from controllers.transmission.transmission import Blocks
+from controllers.transmission.operators.grid_model import Blocks
 from feeders.arrays import Floats, Ints
 from feeders.scenario.schema import Schema
 from feeders.transmission.system import System

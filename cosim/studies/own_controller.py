@@ -148,16 +148,16 @@ class Adapter:
         if len(plan.steps) != problem.steps:
             cause = f"the scenario has {problem.steps} steps, and the plan {len(plan.steps)}"
             raise InputError(cause, where=where)
-        return Proposal(plan, self._worth(plan, problem), converged=True)
+        return Proposal(plan, self._objective(plan, problem), converged=True)
 
-    def _worth(self, plan: Plan, problem: Problem) -> float:
+    def _objective(self, plan: Plan, problem: Problem) -> float:
         """The objective of the built-in controllers, so that the two can be compared."""
         case, total = self._pickup.case, 0.0
         buses = [load.buses[0] for load in case.network.loads]
-        worth = case.priority * np.abs([load.kw for load in case.network.loads])
+        weighted_load = case.priority * np.abs([load.kw for load in case.network.loads])
         for setting in spell_out(plan, case.network):
             served = setting.load_shares(case.network) * fed_buses(case, setting)[buses]
-            total += float(served @ worth)
+            total += float(served @ weighted_load)
             moved = sum(setting.closed[s.name] != s.normally_closed for s in problem.switches)
             total -= moved * case.scenario.switch_cost_kw
         return float(total)

@@ -19,9 +19,9 @@ from feeders.scenario.scenario import MAX_STEPS, Scenario
 from feeders.transmission.dispatch import spell_out_steps
 from feeders.transmission.measurements import phase_nodes
 from feeders.transmission.system import System, build_system
+from validation.checks.transmission import GridStep
 from validation.replay.feeder import Replay
-from validation.transmission.checks import GridStep
-from validation.transmission.replay import findings, replay_plan, replay_step
+from validation.replay.transmission import findings, replay_plan, replay_step
 
 
 @dataclass(frozen=True, eq=False)

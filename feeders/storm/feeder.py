@@ -32,11 +32,11 @@ class StormFeeder:
         """Steps count from 0."""
         return self.levels[min(step, len(self.levels) - 1)]
 
-    def worth(self, level: int) -> Floats:
+    def outage_costs(self, level: int) -> Floats:
         """What it costs to lose each load for one step: c P_max of (3a)."""
         kw = np.array([max(load.kw, 0.0) for load in self.case.network.loads])
-        worth: Floats = self.cost_per_kwh * kw * self.load_factors[level] * self.step_min / 60
-        return worth
+        outage_cost: Floats = self.cost_per_kwh * kw * self.load_factors[level] * self.step_min / 60
+        return outage_cost
 
     def cut_at(self, lines: Collection[str]) -> Case:
         """The case in which these lines count as switches, because damage has opened them."""

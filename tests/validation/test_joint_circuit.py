@@ -7,7 +7,7 @@ from pypower.api import case118, ppoption, runpf
 from transmission_samples import replay, t6d2
 
 import cosim
-from controllers.transmission.lpac import Lpac
+from controllers.transmission.operators.lpac import Lpac
 from cosim.api import resolve_scenario
 from feeders.case import feeder_script
 from feeders.opendss.engines import open_engine
@@ -16,7 +16,7 @@ from feeders.transmission.copies import Original
 from feeders.transmission.grid import read_grid
 from feeders.transmission.measurements import grid_state
 from feeders.transmission.system import build_system
-from validation.transmission.replay import replay_plan
+from validation.replay.transmission import replay_plan
 
 
 def pypower_flow(case):

@@ -7,8 +7,9 @@ from feeders.scenario.plan import Plan, PlanStep, Setting, spell_out
 from feeders.storm.feeder import StormFeeder
 from feeders.storm.story import Story
 from validation.checks.rules import Finding, Rule
+from validation.checks.storm import check_storm_step
 from validation.replay.feeder import Replay
-from validation.storm import StormStep, check_storm_step, replay_storm_step
+from validation.replay.storm import StormStep, replay_storm_step
 
 
 class Plant:

@@ -15,7 +15,7 @@ from feeders.scenario.scenario import MAX_STEPS, Scenario
 from feeders.storm.feeder import storm_feeder
 from feeders.storm.story import read_story
 from validation.replay.feeder import Replay
-from validation.storm import StormStep
+from validation.replay.storm import StormStep
 
 
 class StormStudy:

@@ -17,7 +17,7 @@ CASES = [
     ("ieee/123Bus/IEEE123Switches.dss", "Line.L59", 2940),
     ("ieee/123Bus/Run_IEEE123Bus.DSS", "Line.L36", 2735),
     ("smartds-p4u/p4uhs0_4/Master.dss", "Line.recloser_disswitch(r:p4udt0-p4udt8)p4u_69", 1683),
-    # A long back-feed must shed, behind a regulator whose tap gives 1.05 pu to a hair.
+    # A long back-feed must shed, behind a regulator whose tap gives almost exactly 1.05 pu.
     slow("ieee/123Bus/IEEE123Master.dss", "Line.Sw2", 3410),
     slow("ieee/34Bus/ieee34Mod1.dss", "Line.L17", 1459),
     slow("epri-ckt5/Master_ckt5.dss", "Line.mdv201_da_8_256_abc88675", 6720),

@@ -7,8 +7,8 @@ import cosim
 from benchmarks.sequence import PRINTED, changed, order
 from controllers.agents.context import Context
 from controllers.agents.team import LocalTeam
-from controllers.sequence.hierarchical import HierarchicalAdmm
-from controllers.sequence.nodal import NodalAdmm
+from controllers.sequence.hierarchical.controller import HierarchicalAdmm
+from controllers.sequence.nodal.controller import NodalAdmm
 from cosim.studies.sequence import SequenceStudy
 from feeders.scenario.scenario import load_scenario
 

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 import cosim
 from benchmarks.sequence import ZONE_LINES, changed, order, with_dear_generator
-from controllers.sequence.nodal_agents import NodeAgent, NodeData, Supply
+from controllers.sequence.nodal.agents import NodeAgent, NodeData, Supply
 
 
 def generators_kw(result):

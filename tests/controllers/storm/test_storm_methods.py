@@ -5,17 +5,17 @@ import pytest
 from storm_samples import study
 
 from controllers.agents.context import Context, Effort
-from controllers.solvers import milp
-from controllers.storm import genetic
+from controllers.solvers import highs
 from controllers.storm.central import solve_window, with_topology
-from controllers.storm.coordination import Coordination, DmpcSettings
-from controllers.storm.dmpc import Dmpc
+from controllers.storm.dmpc import genetic
+from controllers.storm.dmpc.controller import Dmpc
+from controllers.storm.dmpc.coordination import Coordination, DmpcSettings
+from controllers.storm.dmpc.costs import IslandCosts
+from controllers.storm.dmpc.partition import cut_subsystems
+from controllers.storm.dmpc.subsystem import aitken
+from controllers.storm.dmpc.window import Chromosomes, Window
 from controllers.storm.islands import Decoder
-from controllers.storm.model import StormModel
-from controllers.storm.partition import cut_subsystems
-from controllers.storm.prices import Prices
-from controllers.storm.subsystem import aitken
-from controllers.storm.window import Chromosomes, Window
+from controllers.storm.problem import StormModel
 from cosim.studies.storm.field import Field
 from feeders.network import topology
 
@@ -63,7 +63,7 @@ def test_offspring_visit_each_damage_once():
 def test_the_window_times_routes_as_the_field_does():
     model, situation, story = start_of(1)
     routes = [[3, 0, 7, 1], [], [2, 4, 5, 6, 8], list(range(9, 17)), [17]]
-    window = Window(Prices(model, None), situation, 1)
+    window = Window(IslandCosts(model, None), situation, 1)
     (finish,) = window.finish_min(Chromosomes.of(routes, np.ones((1, 0), dtype=bool)))
     field = Field(type(story)(story.events[:18], story.depots, story.roads), 1000)
     field.order({c: [f"d{j + 1}" for j in r] for c, r in zip(situation.crews, routes, strict=True)})
@@ -103,7 +103,7 @@ def test_aitken_sums_a_geometric_series_and_guards_its_denominator():
 
 def test_dmpc_is_within_one_percent_of_the_central_dispatch():
     model = start_of(2)[0]
-    decoder, whole = Decoder(model), model.feeder.worth(0).sum()
+    decoder, whole = Decoder(model), model.feeder.outage_costs(0).sum()
     program = model.dispatch(0, model.uncorrected(), with_margin=False).program
     teams = [Coordination(DmpcSettings(aitken=a), Context(), Effort()) for a in (True, False)]
     for team in teams:
@@ -111,12 +111,12 @@ def test_dmpc_is_within_one_percent_of_the_central_dispatch():
     for repaired, allowed in list(random_states(model, 6))[:-1]:
         islands = decoder.islands(repaired, allowed)
         fixed = with_topology(program, model.topology(islands))
-        x = milp.solve(fixed, gap=0, seconds=60, integer=np.zeros(len(program.variables), bool)).x
+        x = highs.solve(fixed, gap=0, seconds=60, integer=np.zeros(len(program.variables), bool)).x
         central = program.cost_of(x) * model.cost_unit
         assert central > 1
         for team in teams:
             assert whole - team.served(0, islands).sum() == pytest.approx(central, rel=0.01)
-        (bound,) = Prices(model, None).costs(0, [repaired + allowed])
+        (bound,) = IslandCosts(model, None).costs(0, [repaired + allowed])
         assert bound <= central + 1e-6
     assert teams[0].driver.effort.residuals != teams[1].driver.effort.residuals
 
@@ -126,10 +126,10 @@ def test_dmpc_is_within_one_percent_of_the_central_dispatch():
 def test_the_search_finds_the_windows_optimum(number):
     model, situation, _ = start_of(number)
     exact = solve_window(model, situation, gap=1e-5, seconds=300)
-    assert exact.status is milp.Status.OPTIMAL
+    assert exact.status is highs.Status.OPTIMAL
     planner, costs = Dmpc(model.feeder, Context()), []
     planner.adopt(model)
-    window = Window(planner.prices, situation, 6)
+    window = Window(planner.island_costs, situation, 6)
     for seed in range(10):
         planner.rng = np.random.default_rng(seed)
         costs.append(window.cost(planner.search(window, *planner.greedy_seeds(situation, 6))))

@@ -12,8 +12,8 @@ import cosim
 from controllers.agents.channel import Channel
 from controllers.agents.context import Context
 from controllers.agents.team import LocalTeam
+from controllers.transmission.cascading.tl_atc import ThreeLoopAtc
 from controllers.transmission.central import CentralTransmission
-from controllers.transmission.tl_atc import ThreeLoopAtc
 from cosim.api import resolve_scenario
 from feeders.scenario.sections.communication import Communication
 from feeders.transmission.system import Distribution, Transmission, build_system

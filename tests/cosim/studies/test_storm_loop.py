@@ -9,7 +9,7 @@ from storm_samples import STORM, event, replayed, scenario, study, timetable, wr
 import cosim
 from controllers.agents.context import Context
 from controllers.agents.team import LocalTeam
-from controllers.storm.dmpc import Dmpc
+from controllers.storm.dmpc.controller import Dmpc
 from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.engines import open_engine
 from feeders.scenario.plan import load_plan

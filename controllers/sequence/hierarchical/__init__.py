@@ -1,0 +1,1 @@
+"""Hierarchical ADMM: zone controllers under a coordinator."""

@@ -1,0 +1,107 @@
+"""A zone controller. It holds its zone's data, and sends only border values and sums of money."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.sequence.hierarchical.dispatch import NoDispatchError, RoundingWay, ZoneDispatch
+from controllers.sequence.hierarchical.zone_model import ZoneModel
+from feeders.arrays import Floats, Ints
+
+
+class Offer(NamedTuple):
+    """What the coordinator knows of a zone before any power flows."""
+
+    gain: float  # the most that being live for a step can save
+    demand_pu: complex
+    can_export: bool
+
+
+class Task(NamedTuple):
+    """A state of the zone's switches, in which to find a dispatch."""
+
+    island: int
+    version: int  # of the zone's model
+    shared_ids: Ints
+    weights: Floats
+
+
+class Report(NamedTuple):
+    excess: float  # the dispatch's cost beyond the zone's best
+    firm_shed_pu: float
+
+
+class ZoneController:
+    def __init__(self, model: ZoneModel) -> None:
+        self._models = {0: model}
+        self._dispatches: dict[int, ZoneDispatch | None] = {}
+
+    def offer(self) -> Offer:
+        model = self._models[0]
+        variables, devices = model.program.variables, model.draws.any(axis=1)
+        lower, upper = variables.lower[devices, None], variables.upper[devices, None]
+        draws = model.draws[devices]
+        is_load = draws[:, :1] > 0
+        least = np.where(is_load, draws * upper, np.minimum(draws * lower, draws * upper))
+        demand = np.clip(variables.start, variables.lower, variables.upper) @ model.draws
+        return Offer(-_least_cost(model), complex(*demand), bool((least.sum(axis=0) < 0).any()))
+
+    def learn(self, model: ZoneModel, version: int) -> None:
+        """The zone's model as one replayed state has corrected it."""
+        self._models[version] = model
+
+    def begin(self, tasks: Sequence[Task]) -> None:
+        for task in tasks:
+            model = self._models[task.version]
+            try:
+                shared = np.searchsorted(model.ids, task.shared_ids)
+                self._dispatches[task.island] = ZoneDispatch(model, shared, task.weights)
+            except NoDispatchError:
+                self._dispatches[task.island] = None
+
+    def solve(self, request: tuple[Floats, Sequence[tuple[int, int]]]) -> Floats:
+        """(30). For each island, of which it is told the size: ρ and the targets come in, and
+        whether the zone has a dispatch and its border values go out."""
+        inbox, islands = request
+        outbox, start = np.zeros(len(inbox)), 0
+        for island, size in islands:
+            rho, values = float(inbox[start]), slice(start + 1, start + size)
+            dispatch = self._dispatches[island]
+            if dispatch is not None:
+                with suppress(NoDispatchError):
+                    outbox[values], outbox[start] = dispatch.solve(inbox[values], rho), 1
+            start += size
+        return outbox
+
+    def round(self, islands: Sequence[int], rank: int, way: RoundingWay) -> list[bool]:
+        return [self._dispatch(island).round(rank, way) for island in islands]
+
+    def report(self, islands: Sequence[int]) -> list[Report]:
+        return [
+            Report(
+                float(each.model.program.variables.cost @ each.x) - _least_cost(each.model),
+                float(each.model.firm_pu @ (1 - each.x)),
+            )
+            for each in map(self._dispatch, islands)
+        ]
+
+    def decisions(self, islands: Sequence[int]) -> list[tuple[Ints, Floats]]:
+        """Its part of the plan."""
+        dispatches = map(self._dispatch, islands)
+        return [(each.model.ids[each.model.owned], each.x[each.model.owned]) for each in dispatches]
+
+    def _dispatch(self, island: int) -> ZoneDispatch:
+        dispatch = self._dispatches[island]
+        assert dispatch is not None
+        return dispatch
+
+
+def _least_cost(model: ZoneModel) -> float:
+    """With no losses and no limits. A firm load counts as served, whatever that costs."""
+    variables = model.program.variables
+    is_cheap_high = (variables.cost < 0) | (model.firm_pu > 0)
+    best = np.where(is_cheap_high, variables.upper, variables.lower)
+    priced = variables.cost != 0
+    return float(variables.cost[priced] @ best[priced])

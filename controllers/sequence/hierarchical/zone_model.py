@@ -1,0 +1,109 @@
+"""Cuts one step of the problem into the parts that the zone controllers hold: (26) and (27)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from controllers.agents.areas import partition
+from controllers.model.program import Program, Role, Rows
+from controllers.sequence.problem import SequenceFormulation, SequenceProblem
+from feeders.arrays import Bools, Floats, Ints, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class ZoneModel:
+    """A live zone at one step. Indices are its own, and costs are in units of the price scale."""
+
+    program: Program
+    ids: Ints  # the name by which all know each variable
+    owned: Bools
+    ports: Ints  # a row for each conductor of its switches: P, Q, and the gap if it holds that
+    draws: Floats  # for each variable, the P and the Q that the zone takes with it
+    firm_pu: Floats  # for each variable, the load that may not be shed
+    ranks: Ints  # the turn in which a capacitor or tap is rounded; -1 for other variables
+    squares: Ints
+    square_flows: Sparse
+    square_losses_pu: Floats
+    widths: Floats
+    segments: int
+
+
+def port_ids(problem: SequenceProblem, formulation: SequenceFormulation) -> Ints:
+    """For each link, the variables that two zones share where it is a switch: P, Q and U."""
+    flow = formulation.flow
+    return np.transpose([flow.p[0], flow.q[0], flow.u[0, problem.grid.link_start]])
+
+
+def zone_models(problem: SequenceProblem, formulation: SequenceFormulation) -> list[ZoneModel]:
+    grid, wiring, losses, flow = problem.grid, problem.wiring, problem.losses, formulation.flow
+    count = len(formulation.program.variables)
+    bus_zone = np.zeros(len(grid.network.buses), dtype=int)
+    bus_zone[grid.node_bus] = wiring.node_zone
+
+    firm_pu, ranks, draws = np.zeros(count), np.full(count, -1), np.zeros((count, 2))
+    firm_pu[flow.shares[0]] = problem.firm * np.abs(grid.load_pu)
+    ranks[flow.capacitors[0]], ranks[flow.taps[0]] = 0, _tap_ranks(problem)
+    draws[flow.shares[0]] = np.transpose([grid.load_pu.real, grid.load_pu.imag])
+    draws[flow.capacitors[0], 1] = grid.stage_pu.imag
+    draws[flow.generator_p[0], 0] = draws[flow.generator_q[0], 1] = -1
+    powers = np.append(flow.p, flow.q)
+    flows = losses.flow_matrix @ sp.eye_array(count, format="csr")[powers]
+    square_losses = abs(losses.draw).sum(axis=0)
+    links = np.flatnonzero(wiring.link_switch >= 0)
+    ports = np.transpose([flow.p[0, links], flow.q[0, links], formulation.gaps[0]])
+
+    models = []
+    for zone, area in enumerate(partition(_without_switching(problem, formulation), bus_zone)):
+        ids, lossy = area.ids, np.flatnonzero(bus_zone[losses.bus] == zone)
+        local = np.full(count, -1)
+        local[ids] = np.arange(len(ids))
+        models.append(
+            ZoneModel(
+                area.program,
+                ids,
+                area.owned,
+                local[ports[local[ports[:, 0]] >= 0]],
+                draws[ids],
+                firm_pu[ids],
+                ranks[ids],
+                local[formulation.squares[0, lossy]],
+                flows[lossy][:, ids],
+                square_losses[lossy],
+                losses.widths[lossy],
+                losses.segments,
+            )
+        )
+    return models
+
+
+def _without_switching(problem: SequenceProblem, formulation: SequenceFormulation) -> Program:
+    """The rows of (28) are the coordinator's. What is left holds for a zone that is live."""
+    switching, variables = formulation.switching, formulation.program.variables
+    rows = formulation.program.rows
+    marks = np.zeros(len(variables))
+    marks[switching.closed] = marks[switching.feeds] = 1
+    stay = (abs(rows.matrix) @ marks == 0) & (abs(rows.matrix) @ ~variables.integer > 0)
+    stay |= (rows.defines >= 0) | (abs(rows.matrix) @ (variables.role == Role.SETTING) > 0)
+    parts = (rows.matrix, rows.lower, rows.upper, rows.bus, rows.defines, rows.lazy)
+    is_flag, value = variables.role == Role.TOPOLOGY, 1 - marks
+    variables = replace(
+        variables,
+        lower=np.where(is_flag, value, variables.lower),
+        upper=np.where(is_flag, value, variables.upper),
+        cost=variables.cost / problem.prices.scale,
+    )
+    return Program(variables, Rows(*(each[stay] for each in parts)))
+
+
+def _tap_ranks(problem: SequenceProblem) -> Ints:
+    """After the capacitors, and from the source outwards, so that later taps make up for it."""
+    grid = problem.grid
+    gains = sp.csr_array(abs(grid.tap_gain)[: len(grid.nodes)] > 0)
+    passed = (np.diff(gains.indptr) > 0).astype(int)
+    for node, start in enumerate(grid.link_start[: len(grid.nodes)].tolist()):
+        passed[node] += passed[start] if start >= 0 else 0
+    ranks = np.ones(gains.shape[1], dtype=int)
+    nodes, taps = gains.nonzero()
+    np.maximum.at(ranks, taps, passed[nodes])
+    return ranks

@@ -1,0 +1,1 @@
+"""Nodal ADMM: node and branch agents with no coordinator."""

@@ -1,0 +1,97 @@
+"""Nodal ADMM: node and branch agents with no coordinator, Section III of López and others.
+
+The agents find a final topology. docs/sequence.md gives the departures from the paper.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from controllers.agents.bus import Route
+from controllers.agents.context import Context, Effort
+from controllers.agents.driver import Driver
+from controllers.base import Proposal, settings_for
+from controllers.sequence.nodal.agents import BranchAgent, NodeAgent
+from controllers.sequence.nodal.problem import NodalProblem
+from feeders.arrays import Floats
+from feeders.case import Case
+from feeders.errors import InputError
+from feeders.network.state import AcState
+from feeders.scenario.plan import Setting
+from feeders.scenario.schema import Schema
+
+_TOLERANCE = 1e-4  # of (27)
+# Where a limit binds, binaries can flip for ever at a small ρ. So after a while ρ grows, the same
+# for all and by the count of iterations alone, until it is a thousand times its start.
+_PATIENCE, _GROWTH, _GROWING_FOR = 500, 1.01, 700
+
+
+class NodalSettings(Schema):
+    rho: Annotated[float, Field(gt=0)] = 2.0
+    max_iterations: Annotated[int, Field(ge=1)] = 10_000  # for one plan
+
+
+class NodalAdmm:
+    def __init__(self, case: Case, context: Context) -> None:
+        assert case.scenario.sequence is not None
+        if case.scenario.sequence.operations is not None:
+            cause = "nodal-admm cannot follow a given order; use hierarchical-admm or central"
+            raise InputError(cause, field="sequence.operations")
+        self.settings = settings_for("nodal-admm", NodalSettings, case)
+        self.problem = problem = NodalProblem(case)
+        self.effort = Effort()
+        self.driver = driver = Driver(context, self.effort)
+
+        nodes, branches = problem.nodes(), problem.branches()
+        starts: list[list[float]] = [[] for _ in nodes]
+        out, back = [], []
+        for number, (span, start) in enumerate(zip(problem.spans, problem.starts(), strict=True)):
+            for end, node in enumerate(span.ends):
+                out.append(Route(node, len(nodes) + number, len(starts[node]) + np.arange(3)))
+                back.append(Route(len(nodes) + number, node, 3 * end + np.arange(3)))
+                starts[node] += start[3 * end : 3 * end + 3]
+        rho, price = self.settings.rho, problem.energy_price
+        own = zip(nodes, starts, strict=True)
+        self.nodes = driver.spawn(NodeAgent, [(data, start, price, rho) for data, start in own])
+        self.branches = driver.spawn(BranchAgent, [(each,) for each in branches])
+        self._out = driver.bus(out, [*map(len, starts), *[0] * len(branches)])
+        self._back = driver.bus(back, [0] * len(nodes) + [6] * len(branches))
+        self._count = 0
+        self._converged: bool | None = None
+
+    def _sweep(self, order: None, measured: bool) -> list[Floats]:
+        self._count += 1
+        late = min(max(self._count - _PATIENCE, 0), _GROWING_FOR)
+        rho = self.settings.rho * _GROWTH**late
+        count, nothing = len(self.nodes.numbers), [np.zeros(0)]
+        sent = self.nodes.broadcast(NodeAgent.send, rho)
+        inboxes = self._out.deliver(sent + nothing * len(self.branches.numbers))[count:]
+        answers = self.branches.scatter(BranchAgent.answer, inboxes, rho, late == _GROWING_FOR)
+        inboxes = self._back.deliver(nothing * count + answers)[:count]
+        return self.nodes.scatter(NodeAgent.hear, inboxes)
+
+    def propose(self) -> Proposal:
+        if self._converged is None:
+            self._count = 0
+            self.nodes.broadcast(NodeAgent.restart, self.settings.rho)
+            # Within this 2-norm, the 1-norm of (27) is within its tolerance.
+            tolerance = _TOLERANCE / max(6 * len(self.branches.numbers), 1) ** 0.5
+            most = self.settings.max_iterations
+            self._converged = self.driver.iterate(self._sweep, "nodal", tolerance, most)
+        given = self.nodes.broadcast(NodeAgent.decision)
+        plan, costs = self.problem.plan(given, self.branches.broadcast(BranchAgent.decision))
+        details = {"agents": self.driver.size, "clusters": self.problem.bus_nodes(), "costs": costs}
+        return Proposal(plan, sum(costs.values()), self._converged, details=details, minimises=True)
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        """The agents start again only where a limit of theirs has fallen."""
+        problem = self.problem
+        before = problem.nodes(), problem.branches()
+        problem.correct(states)
+        nodes, branches = problem.nodes(), problem.branches()
+        if (nodes, branches) != before:
+            self.nodes.scatter(NodeAgent.revise, nodes)
+            self.branches.scatter(BranchAgent.revise, branches)
+            self._converged = None

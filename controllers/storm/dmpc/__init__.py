@@ -1,0 +1,1 @@
+"""A genetic algorithm over distributed model predictive control."""

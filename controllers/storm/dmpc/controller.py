@@ -1,0 +1,144 @@
+"""The two levels of Fig. 2 of Fu and others: a genetic algorithm over subsystem agents."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from controllers.agents.context import Context
+from controllers.base import settings_for
+from controllers.model.lindistflow import Formulation
+from controllers.storm.controller import Decision, StormController
+from controllers.storm.dmpc.coordination import Coordination, DmpcSettings
+from controllers.storm.dmpc.costs import IslandCosts
+from controllers.storm.dmpc.genetic import search
+from controllers.storm.dmpc.window import Chromosomes, Window
+from controllers.storm.problem import Island, StormModel
+from controllers.storm.routes import Routes, completed, urgencies
+from feeders.arrays import Bools, Floats
+from feeders.scenario.scenario import MAX_STEPS
+from feeders.storm.feeder import StormFeeder
+from feeders.storm.situation import BLOCKED_MIN, Situation
+
+_HORIZON_RESERVE = 1.25  # the best routes may end later than the quickest ones
+_MOST_HORIZON_STEPS = MAX_STEPS // 4
+
+
+class Bilevel(StormController):
+    name: ClassVar[str]
+    _allowed: Bools | None = None
+
+    def __init__(self, feeder: StormFeeder, context: Context) -> None:
+        super().__init__(feeder, context)
+        self.settings = settings_for(self.name, DmpcSettings, feeder.case)
+        self.coordination = Coordination(self.settings, context, self.effort)
+        self.rng = np.random.default_rng(context.seed)
+        self._routes: list[list[str]] | None = None
+
+    def adopt(self, model: StormModel) -> None:
+        self.coordination.settle(model)
+        self.island_costs = IslandCosts(model, self.coordination.served)
+
+    def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
+        return self.coordination.dispatch(formulation, islands)
+
+    def details(self) -> dict[str, Any]:
+        agents = self.coordination.driver.size
+        return super().details() | {
+            "agents": agents,
+            "clusters": self.coordination.clusters,
+            "local_solves": agents * self.effort.iterations,
+        }
+
+    def all_allowed(self, steps: int) -> Bools:
+        return np.ones((steps, len(self.island_costs.decoder.genes)), dtype=bool)
+
+    def search(self, window: Window, *seeds: Chromosomes) -> Chromosomes:
+        return search(window, Chromosomes.joined(*seeds), self.settings, self.rng, self.context)
+
+    def greedy_seeds(self, situation: Situation, steps: int) -> list[Chromosomes]:
+        """Routes by the nearest job, and by the nearest for the load behind it."""
+        idle: Routes = [[] for _ in situation.crews]
+        weights = urgencies(self.island_costs.model, situation)
+        return [
+            Chromosomes.of(completed(idle, situation, weights**power), self.all_allowed(steps))
+            for power in (0, 0.5, 1)
+        ]
+
+    def predesign(self, situation: Situation) -> Chromosomes:
+        """One search over the whole restoration, as far as it is known."""
+        quickest = self.greedy_seeds(situation, 1)[0]
+        finish = Window(self.island_costs, situation, 1).finish_min(quickest)
+        last_min = max(finish[finish < BLOCKED_MIN].max(initial=0), situation.busy_min.max())
+        steps = math.ceil(_HORIZON_RESERVE * last_min / self.feeder.step_min)
+        steps = max(min(steps, _MOST_HORIZON_STEPS), self.feeder.window_steps)
+        window = Window(self.island_costs, situation, steps)
+        return self.search(window, *self.greedy_seeds(situation, steps))
+
+    def keep(self, routes: Routes, situation: Situation) -> None:
+        self._routes = [[situation.jobs[job].name for job in route] for route in routes]
+
+    def kept_routes(self, situation: Situation) -> Routes:
+        """What is left of the last routes. A new damage goes to the end of one."""
+        assert self._routes is not None
+        place = {job.name: index for index, job in enumerate(situation.jobs)}
+        routes = [[place[name] for name in route if name in place] for route in self._routes]
+        return completed(routes, situation, np.ones(len(place)))
+
+    def switch(self, situation: Situation, allowed: Bools) -> tuple[Bools, list[Island]]:
+        """The present step's switches, searched alone, because no route can change its lines."""
+        out = situation.under_repair | {job.line: math.inf for job in situation.jobs}
+        none = np.zeros((len(situation.crews), 0))
+        present = replace(
+            situation, jobs=(), under_repair=out, reach_min=none, between_min=none[:0]
+        )
+        window = Window(self.island_costs, present, 1)
+        idle: Routes = [[] for _ in situation.crews]
+        seeds = Chromosomes.of(idle, allowed[None]), Chromosomes.of(idle, self.all_allowed(1))
+        best = self.search(window, *seeds)
+        return best.allowed[0, 0], self.island_costs.islands(window.states(best)[0])
+
+
+class Dmpc(Bilevel):
+    """The real-time strategy of Fu and others: new routes and switch states at every step."""
+
+    name = "dmpc"
+
+    def decide(self, situation: Situation) -> Decision:
+        steps = self.feeder.window_steps
+        # Remark 2: start from the pre-designed plan, and later from the last plan, moved on.
+        if self._allowed is None:
+            designed = self.predesign(situation)
+            routes, allowed = designed.routes(0), designed.allowed[0, :steps]
+        else:
+            routes = self.kept_routes(situation)
+            allowed = np.vstack([self._allowed[1:], self._allowed[-1:]])
+        window = Window(self.island_costs, situation, steps)
+        warm = Chromosomes.of(routes, allowed)
+        best = self.search(window, warm, *self.greedy_seeds(situation, steps))
+        best.allowed[0, 0], islands = self.switch(situation, best.allowed[0, 0])
+        self._allowed = best.allowed[0]
+        self.keep(best.routes(0), situation)
+        return Decision(best.routes(0), islands, window.cost(best), self.coordination.prices_agreed)
+
+
+class PreDesigned(Bilevel):
+    """The baseline of Section V-A of Fu and others: the crews are routed once.
+
+    They keep their routes, wait at a blocked road, and take a new damage last. Switches and
+    dispatch still follow the lines as they come back, so the two strategies differ only in routes.
+    """
+
+    name = "pre-designed"
+
+    def decide(self, situation: Situation) -> Decision:
+        if self._allowed is None:
+            designed = self.predesign(situation)
+            routes, self._allowed = designed.routes(0), designed.allowed[0, 0]
+        else:
+            routes = self.kept_routes(situation)
+        self.keep(routes, situation)
+        self._allowed, islands = self.switch(situation, self._allowed)
+        return Decision(routes, islands, is_complete=self.coordination.prices_agreed)

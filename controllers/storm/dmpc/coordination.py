@@ -1,0 +1,224 @@
+"""The system agent of Fig. 2 of Fu and others: it has the subsystems agree on one dispatch."""
+
+from collections.abc import Hashable, Sequence
+from enum import Enum, auto
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from controllers.agents.areas import partition
+from controllers.agents.bus import Route
+from controllers.agents.context import Context, Effort
+from controllers.agents.driver import Driver
+from controllers.model.lindistflow import Formulation
+from controllers.model.program import Program, Role
+from controllers.storm.dmpc.genetic import SearchSettings
+from controllers.storm.dmpc.partition import cut_subsystems
+from controllers.storm.dmpc.subsystem import Subsystem, border
+from controllers.storm.problem import Island, StormModel
+from feeders.arrays import Floats
+from feeders.errors import NoPlanError
+
+_MEASURE_EVERY = 4
+_MISMATCH = 0.02  # in pu, for each unit of tolerance
+_PATIENCE, _STANDING = 10, 0.97  # measurements, and the least mismatch among them over the largest
+_MOST_SCALE = 1e4
+# Taps and capacitors as last applied, rounded with a margin, as in the intact feeder, or rounded
+# with less of a margin.
+_WAYS = ("kept", 1.5, "intact", 1.0, 0.0)
+_ROUNDING_LOSS, _NOISE = 0.003, 1e-4  # of the load lost, and of all load
+_APPLIED = "applied"
+_MOST_LOADS_WANTED = 60  # in one subsystem; a local solve grows with the square of its loads
+
+
+class DmpcSettings(SearchSettings):
+    aitken: bool = True
+    subsystems: Annotated[int, Field(ge=1)] | None = None
+    penalty: Annotated[float, Field(gt=0)] = 10.0  # γ_b
+    tolerance: Annotated[float, Field(gt=0)] = 0.01
+    max_iterations: Annotated[int, Field(ge=1)] = 2000  # for one dispatch
+
+
+class _End(Enum):
+    AGREED = auto()
+    LIMIT = auto()  # of iterations or time
+    APART = auto()  # no price brings the subsystems together
+    INFEASIBLE = auto()  # there is not even an iterate to use
+
+
+class _StoppedError(Exception):
+    def __init__(self, end: _End) -> None:
+        super().__init__(end)
+        self.end = end
+
+
+class Coordination:
+    def __init__(self, settings: DmpcSettings, context: Context, effort: Effort) -> None:
+        self.settings, self.driver = settings, Driver(context, effort)
+        self.prices_agreed = True  # until one is taken from an iterate at its limit
+
+    def settle(self, model: StormModel) -> None:
+        """Partition a new model. The subsystems stay as they were first cut."""
+        self.model, settings = model, self.settings
+        if not self.driver.size:
+            wanted = max(4, len(model.load_zone) // _MOST_LOADS_WANTED)
+            self._bus_subsystem = cut_subsystems(model.grid, settings.subsystems or wanted)
+            count = int(self._bus_subsystem.max()) + 1
+            self.agents = self.driver.spawn(
+                Subsystem, [(settings.penalty, settings.aitken)] * count
+            )
+        self._cover_new_buses()
+        program = model.dispatch(0, model.uncorrected(), with_margin=False).program
+        areas = partition(program, self._bus_subsystem)
+        zone = np.zeros(len(self._bus_subsystem), dtype=int)
+        zone[model.grid.node_bus] = model.wiring.node_zone
+        self.agents.scatter(Subsystem.settle, [(a, zone[a.program.variables.bus]) for a in areas])
+        self._integers = [a.ids[a.program.variables.role == Role.TOPOLOGY] for a in areas]
+        self._levels: set[int] = set()
+
+        borders = [border(area) for area in areas]
+        routes = [
+            Route(sender, receiver, end - size + np.arange(size))
+            for sender, (_, sizes) in enumerate(borders)
+            for (receiver, size), end in zip(
+                sizes.items(), np.cumsum(list(sizes.values())), strict=True
+            )
+        ]
+        self._bus = self.driver.bus(routes, [len(each.variables) for each in borders])
+
+    def _cover_new_buses(self) -> None:
+        """Damage on a secondary brings its buses into the model."""
+        grid, subsystem = self.model.grid, self._bus_subsystem
+        for node in np.flatnonzero(subsystem[grid.node_bus] < 0):
+            subsystem[grid.node_bus[node]] = subsystem[grid.node_bus[grid.link_start[node]]]
+
+    @property
+    def clusters(self) -> dict[str, int]:
+        buses = zip(self.model.case.network.buses, self._bus_subsystem.tolist(), strict=True)
+        return {bus.name: number + 1 for bus, number in buses if number >= 0}
+
+    def served(self, level: int, islands: Sequence[Island]) -> Floats | None:
+        """On the paper's model: lossless, and with taps and capacitors continuous."""
+        model = self.model
+        if level not in self._levels:
+            self._learn(
+                level, model.dispatch(level, model.uncorrected(), with_margin=False).program
+            )
+            self._levels.add(level)
+        self._begin(level, islands)
+        end = self._agree("price", self.settings.tolerance)
+        if end in (_End.APART, _End.INFEASIBLE):
+            return None
+        self.prices_agreed &= end is _End.AGREED
+        served = self.agents.broadcast(Subsystem.served, len(model.wiring.zone_bus))
+        return np.asarray(np.sum(served, axis=0) * model.cost_unit)
+
+    def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
+        """The step to apply, with whole taps and capacitors, and whether the agents agreed.
+
+        Ways to place them are tried in turn, until one is nearly as good as continuous settings.
+        """
+        program, driver = formulation.program, self.driver
+        self._learn(_APPLIED, program)
+        self._begin(_APPLIED, islands)
+        relaxed = self._agree("relax", self.settings.tolerance)
+        if relaxed is _End.INFEASIBLE:
+            raise NoPlanError("A subsystem cannot meet its own limits on the linear model.")
+        least = program.constant + sum(self.agents.broadcast(Subsystem.cost))
+        enough = least * (1 + _ROUNDING_LOSS) + _NOISE * program.constant
+
+        best: tuple[tuple[bool, float], Floats] | None = None
+        for way in _WAYS:
+            end = self._place_settings(way, formulation, islands)
+            if end is not _End.INFEASIBLE:
+                rank = (
+                    end is not _End.AGREED,
+                    program.constant + sum(self.agents.broadcast(Subsystem.cost)),
+                )
+                if best is None or rank < best[0]:
+                    best = rank, self._gathered(program)
+                    self.agents.broadcast(Subsystem.remember_settings)
+            is_hopeless = relaxed is _End.APART or driver.out_of_time
+            if best is not None and (best[0] <= (False, enough) or is_hopeless):
+                break
+        if best is None:
+            raise NoPlanError("A subsystem finds no whole taps within its limits.")
+        return best[1], not best[0][0]
+
+    def _place_settings(
+        self, way: str | float, formulation: Formulation, islands: Sequence[Island]
+    ) -> _End:
+        model, flow, tolerance = self.model, formulation.flow, self.settings.tolerance
+        self._begin(_APPLIED, islands)
+        if isinstance(way, str):
+            is_live = model.topology(islands)[model.wiring.node_zone[model.grid.capacitors.node]]
+            self.agents.broadcast(
+                Subsystem.hold_settings, way == "intact", flow.capacitors[0, is_live > 0]
+            )
+        else:
+            # From the sources outwards, so that each regulator makes up for those before it.
+            of_bus, of_regulator = model.tiers(islands)
+            for tier in range(of_regulator.max(initial=0) + 1):
+                if tier != 1:
+                    self.agents.broadcast(
+                        Subsystem.keep_clear, np.flatnonzero(of_bus >= max(tier, 1)), way
+                    )
+                if self._agree("round", tolerance) not in (_End.AGREED, _End.LIMIT):
+                    return _End.INFEASIBLE
+                if not tier:
+                    self.agents.broadcast(Subsystem.round_capacitors)
+                self.agents.broadcast(Subsystem.round_taps, flow.taps[0, of_regulator == tier])
+            self.agents.broadcast(Subsystem.keep_clear, np.zeros(0, dtype=int), 0)
+        return self._agree("polish", tolerance / 4)
+
+    def _gathered(self, program: Program) -> Floats:
+        x = np.zeros(len(program.variables))
+        for ids, values in self.agents.broadcast(Subsystem.decisions):
+            x[ids] = values
+        return x
+
+    def _learn(self, key: Hashable, program: Program) -> None:
+        self.agents.scatter(Subsystem.learn, partition(program, self._bus_subsystem), key)
+
+    def _begin(self, key: Hashable, islands: Sequence[Island]) -> None:
+        values, self._scale = self.model.topology(islands), 1.0
+        self.agents.scatter(Subsystem.begin, [values[ids] for ids in self._integers], key)
+
+    def _agree(self, phase: str, tolerance: float) -> _End:
+        tolerance *= max(self.driver.size / 4, 1) ** 0.5  # the norms add up over the agents
+
+        def sweep(scale: float | None, measured: bool) -> list[Floats | None]:
+            inboxes = self._bus.deliver(self.agents.broadcast(Subsystem.solve, scale, measured))
+            squares = self.agents.scatter(Subsystem.update, inboxes, measured)
+            if measured and any(each is None or np.isnan(each[0]) for each in squares):
+                raise _StoppedError(_End.INFEASIBLE)
+            return squares
+
+        mismatches: list[float] = []
+
+        def balance(norms: Floats) -> float | None:
+            """A mismatch that stands still needs a high price, which a fixed γ builds slowly."""
+            mismatches.append(float(norms[0]))
+            if len(mismatches) % _PATIENCE:
+                return None
+            recent, is_close = mismatches[-_PATIENCE:], norms[0] <= tolerance * _MISMATCH
+            if is_close and self._scale > 1:
+                self._scale /= 2
+            elif not is_close and min(recent) > _STANDING * max(recent):
+                self._scale *= 4
+            else:
+                return None
+            if self._scale > _MOST_SCALE:
+                raise _StoppedError(_End.APART)
+            return self._scale
+
+        limits = tolerance * _MISMATCH, tolerance
+        try:
+            most = self.settings.max_iterations
+            agreed = self.driver.iterate(sweep, phase, limits, most, balance, _MEASURE_EVERY)
+            return _End.AGREED if agreed else _End.LIMIT
+        except _StoppedError as stop:
+            self._scale = 1.0
+            self.agents.broadcast(Subsystem.start_afresh)
+            return stop.end

@@ -1,0 +1,199 @@
+"""A subsystem agent: (5) to (10) of Fu and others.
+
+With γ_b = 2 γ_c, the two squares of (6) are one square about the mean of both sides' last values.
+An agent sends x + λ / γ_b in place of x. Both sides' multipliers cancel in that mean, so (8a) is
+unchanged, and a message that is lost cannot make them drift apart.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.agents.areas import Area
+from controllers.model.program import Role, Variables
+from controllers.solvers.subproblem import Condensed, LocallyInfeasibleError, undefined
+from feeders.arrays import Bools, Floats, Ints
+
+# Aitken's step assumes a geometric series. Where the steps shrink more slowly than this, it divides
+# by little and overshoots, because the multipliers spiral in.
+_STEEPEST_RATIO = 0.5
+_ON_FROM = 0.9  # a bank that is only partly wanted may be too much for an island
+
+
+class Border(NamedTuple):
+    """The interconnecting variables, neighbour after neighbour, among an area's own."""
+
+    variables: Ints
+    sizes: dict[int, int]
+
+
+def border(area: Area) -> Border:
+    is_free = area.program.variables.role != Role.TOPOLOGY
+    shared = {other: each[is_free[each]] for other, each in area.shared_with.items()}
+    sizes = {other: len(each) for other, each in shared.items() if len(each)}
+    return Border(np.concatenate([[], *shared.values()]).astype(int), sizes)
+
+
+def _stiffness(variables: Variables, is_shared: Bools) -> Floats:
+    """Of each variable against γ_b.
+
+    One price moves each border's flow by a like share of its size. An agent's own decisions are
+    held lightly at their last values, which makes its programme strictly convex.
+    """
+    role, is_tap = variables.role, variables.upper - variables.lower > 1
+    size = np.maximum(variables.size, 1e-3)
+    return np.select(
+        [role == Role.VOLTAGE, role == Role.SHARE, role == Role.SETTING],
+        [np.where(is_shared, 2.0, 0.3), 0.02 * size, np.where(is_tap, 1e-6, 0.1 * size)],
+        np.where(is_shared, 0.4 / np.maximum(size, 0.02), 0.1),
+    )
+
+
+class Subsystem:
+    """It sees its own area and its inbox, and nothing else."""
+
+    def __init__(self, penalty: float, aitken: bool) -> None:
+        self.penalty, self.aitken = penalty, aitken
+        self._problems: dict[Hashable, tuple[Area, Condensed]] = {}
+
+    def settle(self, part: tuple[Area, Ints]) -> None:
+        """Start cold, in an area with new variables. With it comes each variable's zone."""
+        area, zones = part
+        self._problems.clear()
+        variables, shared = area.program.variables, border(area).variables
+        self._zones, self._tracked = zones, np.union1d(undefined(area.program), shared)
+        self._border = np.searchsorted(self._tracked, shared)
+        tracked = variables.take(self._tracked)
+        is_shared = np.isin(self._tracked, shared)
+        stiffness = self.penalty * _stiffness(tracked, is_shared)
+        self._gamma = stiffness[self._border]
+        self._own = np.where(is_shared, 0, stiffness)
+        self._weights: Floats = self._own + np.bincount(self._border, self._gamma, len(tracked))
+        self._x, self._scale = tracked.start.copy(), 1.0
+        self._remembered, self._mean = self._x, self._x[self._border]
+        self._is_bank = (tracked.role == Role.SETTING) & (tracked.lower == 0) & (tracked.upper == 1)
+        self._multipliers: Floats = np.zeros(len(shared))  # λ / γ_b
+
+    def learn(self, area: Area, key: Hashable) -> None:
+        """The same variables, with other profiles or corrections."""
+        earlier = next((each for _, each in reversed(self._problems.values())), None)
+        self._problems[key] = area, Condensed(area.program, self._tracked, self._weights, earlier)
+
+    def begin(self, topology: Floats, key: Hashable) -> None:
+        """Steps 2 and 3: take a chromosome's integers, and start from the last solution."""
+        self._area, self._problem = self._problems[key]
+        self._variables = variables = self._area.program.variables.take(self._tracked)
+        self._lower, self._upper = variables.lower.copy(), variables.upper.copy()
+        self._fix(variables.role == Role.TOPOLOGY, topology)
+        self._rescale(1.0)
+
+    def _fix(self, which: Bools, values: Floats) -> None:
+        self._lower[which] = self._upper[which] = values
+        self._problem.restrict(self._lower, self._upper)
+
+    def _rescale(self, scale: float) -> None:
+        """Multiplies γ by dividing the cost, which keeps the solver's factors."""
+        self._multipliers = self._multipliers * self._scale / scale
+        self._scale = scale
+        self._problem.price(self._variables.cost / scale)
+        self._history: list[Floats] = []
+        self._change_at_jump = np.inf
+
+    def start_afresh(self) -> None:
+        """After a dispatch that had no solution, whose multipliers grew without bound."""
+        self._multipliers = np.zeros_like(self._multipliers)
+        self._rescale(1.0)
+
+    def round_capacitors(self) -> None:
+        self._fix(self._is_bank, 1.0 * (self._x[self._is_bank] >= _ON_FROM))
+
+    def keep_clear(self, buses: Ints, times: float) -> None:
+        """Keep so many margins from the voltage limits at these buses, and none elsewhere."""
+        program = self._area.program
+        if program.rows.rounding_margin is None:
+            return
+        rounding_margin = program.rows.rounding_margin * np.isin(program.rows.bus, buses)
+        program = replace(program, rows=replace(program.rows, rounding_margin=rounding_margin))
+        self._problem = Condensed(program, self._tracked, self._weights, self._problem)
+        self._problem.keep_margins(times)
+        self._problem.restrict(self._lower, self._upper)
+        self._rescale(self._scale)
+
+    def round_taps(self, ids: Ints) -> None:
+        which = np.isin(self._area.ids[self._tracked], ids)
+        self._fix(which, np.round(self._x[which]))
+
+    def remember_settings(self) -> None:
+        self._remembered = self._x
+
+    def hold_settings(self, as_intact: bool, banks: Ints) -> None:
+        """Fix taps and capacitors as last remembered or as in the intact feeder.
+
+        Of the capacitors, only `banks` may be on.
+        """
+        variables = self._variables
+        values = np.round(variables.start if as_intact else self._remembered)
+        values[self._is_bank & ~np.isin(self._area.ids[self._tracked], banks)] = 0
+        settings = variables.role == Role.SETTING
+        self._fix(settings, np.clip(values, variables.lower, variables.upper)[settings])
+
+    def solve(self, scale: float | None, exact: bool) -> Floats:
+        """(7)."""
+        if scale is not None:
+            self._rescale(scale)
+        pull = self._gamma * (self._mean - self._multipliers)
+        target = (
+            np.bincount(self._border, pull, len(self._x)) + self._own * self._x
+        ) / self._weights
+        self._before = self._x
+        try:
+            self._x, self._is_feasible = self._problem.solve(target, exact), True
+        except LocallyInfeasibleError:
+            self._is_feasible = False
+        self._offer: Floats = self._x[self._border] + self._multipliers
+        return self._offer
+
+    def update(self, inbox: Floats, measured: bool) -> Floats | None:
+        """(8a), and every second time (8c). Returns the squares of (9) and of the movement."""
+        before, self._mean = self._mean, (self._offer + inbox) / 2
+        multipliers = self._offer - self._mean
+        apart, self._multipliers = multipliers - self._multipliers, multipliers
+        if self.aitken:
+            self._accelerate(float(apart @ apart))
+        if not self._is_feasible:
+            return np.full(2, np.nan)
+        if not measured:
+            return None
+        moved = np.concatenate(
+            [self._gamma * (self._mean - before), self._own * (self._x - self._before)]
+        )
+        return np.array([2 * apart @ apart, self._scale**2 * moved @ moved])
+
+    def _accelerate(self, change: float) -> None:
+        self._history.append(self._multipliers)
+        if len(self._history) < 3:
+            return
+        if change < self._change_at_jump:
+            self._multipliers, self._change_at_jump = aitken(*self._history), change
+        self._history = [self._multipliers]
+
+    def cost(self) -> float:
+        return float(self._variables.cost @ self._x)
+
+    def served(self, zones: int) -> Floats:
+        """The outage cost of the load that it serves in each zone."""
+        outage_cost = -self._area.program.variables.cost * self._problem.values()
+        return np.bincount(self._zones, outage_cost, zones).astype(float)
+
+    def decisions(self) -> tuple[Ints, Floats]:
+        owned = self._area.owned
+        return self._area.ids[owned], self._problem.values()[owned]
+
+
+def aitken(first: Floats, second: Floats, third: Floats) -> Floats:
+    """(8c), for each multiplier whose steps shrink; the others keep the plain step."""
+    early, late = second - first, third - second
+    shrinks = np.abs(late) < _STEEPEST_RATIO * np.abs(early)
+    return third - np.divide(late**2, late - early, out=np.zeros_like(late), where=shrinks)

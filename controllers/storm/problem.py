@@ -1,0 +1,208 @@
+"""(3a) to (3l) of Fu and others, on the shared three-phase model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from controllers.model.corrections import Corrections, uncorrected
+from controllers.model.grid import Grid
+from controllers.model.lindistflow import Flow, FlowModel, Formulation
+from controllers.model.polygon import INVERTER_SIDES, directions
+from controllers.model.prediction import plan_steps
+from controllers.model.program import Builder, Role
+from controllers.model.radiality import Switching, Wiring
+from feeders.arrays import Bools, Floats, Ints
+from feeders.case import Case
+from feeders.network import topology
+from feeders.scenario.plan import PlanStep
+from feeders.storm.feeder import StormFeeder
+from feeders.storm.generators import Former
+
+# Of a forming generator's rating, for each replay so far.
+_FORMING_MARGIN = 0.003
+
+
+class Island(NamedTuple):
+    """The zones that one source feeds, and the switches that join them. The grid has one too."""
+
+    zones: tuple[int, ...]
+    switches: tuple[int, ...]  # positions in `Wiring.switch_names`
+
+
+class StormModel:
+    """The feeder with every line that has been damaged so far as a switch."""
+
+    def __init__(self, feeder: StormFeeder, lines: tuple[str, ...]) -> None:
+        self.feeder, self.lines = feeder, lines
+        self.case = feeder.cut_at(lines)
+        self.grid = grid = Grid(self.case.circuit)
+        self.wiring = wiring = Wiring(grid)
+        self.position = {name: index for index, name in enumerate(wiring.switch_names)}
+        own = {each.name for each in feeder.case.network.switches}
+        self.is_operable: Bools = np.array([name in own for name in self.position], dtype=bool)
+        self.load_zone: Ints = wiring.node_zone[grid.loads.node]
+        self.source_zones: list[int] = sorted(set(wiring.node_zone[grid.source_links].tolist()))
+        self.former_of_zone = {int(wiring.node_zone[self.links(f)[0]]): f for f in feeder.formers}
+        ends = [grid.links_of[index][0] for index in grid.switches]
+        self.switch_zones: Ints = wiring.node_zone[[grid.link_start[ends], grid.link_end[ends]]]
+        # The programme's costs are divided by this, so that a typical load costs 1 for each pu.
+        paid = feeder.cost_per_kwh[feeder.cost_per_kwh > 0]
+        typical = float(np.median(paid)) if paid.size else 1.0
+        self.cost_unit = typical * grid.base_kva * feeder.step_min / 60
+
+    def tiers(self, islands: Sequence[Island]) -> tuple[Ints, Ints]:
+        """For each bus and each regulator, how many regulators its supply has passed."""
+        network, conducting = self.case.network, {at for each in islands for at in each.switches}
+        closed = {name: at in conducting for name, at in self.position.items()}
+        forest = topology.reach(network, topology.source_nodes(network), closed)
+        regulator = {network.branch_index[e.name]: i for i, e in enumerate(network.regulators)}
+        of_node, of_regulator = [0] * len(network.nodes), np.zeros(len(regulator), dtype=int)
+        for node in forest.order:
+            if (branch := int(forest.feeding_branch[node])) >= 0:
+                of_node[node] = of_node[forest.feeding_node[node]] + (branch in regulator)
+                if branch in regulator:
+                    of_regulator[regulator[branch]] = of_node[node]
+        of_bus = np.zeros(len(network.buses), dtype=int)
+        np.maximum.at(of_bus, network.node_bus, of_node)
+        return of_bus, of_regulator
+
+    def links(self, former: Former) -> Ints:
+        return self.grid.index[list(former.source.terminals[0])]
+
+    def uncorrected(self, steps: int = 1) -> Corrections:
+        return uncorrected(self._over(steps), self.grid)
+
+    def _over(self, steps: int) -> Case:
+        return replace(self.case, scenario=self.case.scenario.model_copy(update={"steps": steps}))
+
+    def add_network(
+        self,
+        builder: Builder,
+        switching: Switching,
+        levels: Sequence[int],
+        corrections: Corrections,
+    ) -> Flow:
+        """Every load may be served in part, as in (3d), but at its own power factor."""
+        feeder, grid = self.feeder, self.grid
+        outage_cost = np.array([feeder.outage_costs(level) for level in levels]) / self.cost_unit
+        builder.constant += outage_cost.sum()
+        shares = builder.variables(
+            Role.SHARE,
+            grid.loads.bus,
+            0,
+            grid.loads.attached,
+            cost=-outage_cost,
+            start=1,
+            size=np.abs(grid.load_pu),
+        )
+        demand_pu = corrections.load_pu * feeder.load_factors[list(levels)]
+        profiled = replace(corrections, load_pu=demand_pu)
+        flow = FlowModel(builder, self._over(len(levels)), self.wiring, switching, profiled).add(
+            shares
+        )
+        factors = feeder.generator_factors[list(levels)]
+        most_kw = factors * [each.max_kw for each in grid.network.generators]
+        builder.rows(grid.generators.bus, [(1, flow.generator_p)], upper=most_kw / grid.base_kva)
+        room = 1 - _FORMING_MARGIN * corrections.rounds
+        for former in feeder.formers:
+            self._form_or_follow(builder, switching, flow, former)
+            self._limit_each_phase(builder, flow, former, most_kw[:, [former.index]], room)
+        return flow
+
+    def _form_or_follow(
+        self, builder: Builder, switching: Switching, flow: Flow, former: Former
+    ) -> None:
+        most = former.generator.kva / self.grid.base_kva
+        breaker = switching.closed[:, [self.position[former.breaker]]]
+        for power in (flow.generator_p, flow.generator_q):
+            for sign in (1, -1):
+                terms = [(sign, power[:, [former.index]]), (most, breaker)]
+                builder.rows(self.grid.generators.bus[[former.index]], terms, upper=most)
+
+    def _limit_each_phase(
+        self, builder: Builder, flow: Flow, former: Former, most_kw: Floats, room: float
+    ) -> None:
+        """(3b) and (3c), with an equal part of the rating for each phase."""
+        links, unit = self.links(former), former.generator
+        bus, p, q = self.grid.link_bus[links], flow.p[:, links], flow.q[:, links]
+        scale = room / former.phases / self.grid.base_kva
+        builder.rows(bus, [(1, p)], -unit.max_kw * scale, most_kw * scale)
+        builder.rows(bus, [(1, q)], unit.min_kvar * scale, unit.max_kvar * scale)
+        reach = unit.kva * scale * np.cos(np.pi / INVERTER_SIDES)
+        for normal in directions(INVERTER_SIDES) * np.exp(1j * np.pi / INVERTER_SIDES):
+            builder.rows(bus, [(normal.real, p), (normal.imag, q)], -reach, reach, lazy=True)
+        # It takes no power back in all. The margin goes with the load, so that none is feasible.
+        total = sp.csr_array(
+            np.ones((len(links), len(links))) - 10 * (1 - room) * np.eye(len(links))
+        )
+        builder.rows(bus, [(total, p)], lower=0, lazy=True)
+
+    def dispatch(self, level: int, corrections: Corrections, with_margin: bool) -> Formulation:
+        """One step, for a topology that is yet to be put into its bounds.
+
+        Its rounding margin is what rounding one tap can do to a voltage.
+        """
+        plain = self._dispatch(level, corrections)
+        step_pu = max((each.step_pu for each in self.case.network.regulators), default=0)
+        if not with_margin or not step_pu or self.case.scenario.controls.taps == "fixed":
+            return plain
+        low, high = corrections.band_pu
+        rounding_margin = np.minimum(step_pu / 2 * high, (high - low) / 4)
+        narrow = replace(corrections, band_pu=(low + rounding_margin, high - rounding_margin))
+        rows, inner = plain.program.rows, self._dispatch(level, narrow).program.rows
+        limits = np.nan_to_num([[inner.lower, inner.upper], [rows.lower, rows.upper]])
+        rows = replace(rows, rounding_margin=(limits[0] - limits[1]) * rows.lazy)
+        return replace(plain, program=replace(plain.program, rows=rows))
+
+    def _dispatch(self, level: int, corrections: Corrections) -> Formulation:
+        builder, wiring = Builder(1), self.wiring
+        live = builder.variables(Role.TOPOLOGY, wiring.zone_bus, 0, 1)
+        conducts = builder.variables(Role.TOPOLOGY, wiring.switch_bus, 0, 1)
+        identity = sp.eye_array(conducts.shape[1], format="csr")
+        switching = Switching(conducts, live, conducts, identity)
+        flow = self.add_network(builder, switching, [level], corrections)
+        return Formulation(builder.build(), switching, flow)
+
+    def topology(self, islands: Sequence[Island]) -> Floats:
+        """The values of a dispatch's first variables: each zone's state, then each switch's."""
+        zones = len(self.wiring.zone_bus)
+        values = np.zeros(zones + len(self.position))
+        values[self.source_zones] = 1
+        for island in islands:
+            values[list(island.zones)] = 1
+            values[[zones + each for each in island.switches]] = 1
+        return values
+
+    def unplanned(self, formulation: Formulation, islands: Sequence[Island]) -> Floats:
+        """For a step without any dispatch: the grid serves what it reaches, as the feeder was."""
+        on_grid = [each for each in islands if self.former_of_zone.keys().isdisjoint(each.zones)]
+        x, flow, values = (
+            formulation.program.variables.start.copy(),
+            formulation.flow,
+            self.topology(on_grid),
+        )
+        x[: len(values)] = values
+        x[flow.shares], x[flow.generator_p] = values[self.load_zone] * self.grid.loads.attached, 0
+        return x
+
+    def plan_step(self, formulation: Formulation, x: Floats, unrepaired: Sequence[str]) -> PlanStep:
+        wiring, flow = self.wiring, formulation.flow
+        (step,) = plan_steps(self.case, wiring, formulation.switching, flow, x)
+        # A switch in a dark area stays as it normally is.
+        is_dark = ~(x[formulation.switching.live[0]] > 0.5)[self.switch_zones].any(axis=0)
+        switches = {
+            name: "closed"
+            if is_dark[at] and wiring.normally_closed[at] and name not in unrepaired
+            else step.switches[name]
+            for name, at in self.position.items()
+            if self.is_operable[at]
+        }
+        forming = [link for former in self.feeder.formers for link in self.links(former)]
+        grid_pu = x[flow.p[0, np.setdiff1d(self.grid.source_links, forming)]].sum()
+        assert step.prediction is not None
+        source_kw = round(float(grid_pu) * self.grid.base_kva, 3)
+        prediction = step.prediction.model_copy(update={"source_kw": source_kw})
+        return step.model_copy(update={"switches": switches, "prediction": prediction})

@@ -1,0 +1,1 @@
+"""Analytical target cascading, plain and with three loops."""

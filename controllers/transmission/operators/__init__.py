@@ -1,0 +1,1 @@
+"""The transmission and distribution operators: their models, solvers and agents."""

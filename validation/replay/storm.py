@@ -1,0 +1,110 @@
+"""One step of a storm in AC: damaged lines, islands, and the cost of the load that is lost."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from feeders.arrays import Complexes, Floats
+from feeders.case import Case
+from feeders.network.state import LIVE_ABOVE_PU
+from feeders.opendss.engine import Engine
+from feeders.opendss.measuring import solve
+from feeders.scenario.plan import Setting
+from feeders.storm.feeder import StormFeeder
+from validation.replay.commands import fed_buses, step_commands
+from validation.replay.step import Operation, ReplayedStep
+
+
+@dataclass(frozen=True, eq=False)
+class StormStep(ReplayedStep):
+    """Its case's faults are the unrepaired lines. Its shares include the load profiles."""
+
+    feeder: StormFeeder
+
+    @property
+    def level(self) -> int:
+        return self.feeder.level(self.number - 1)
+
+    @cached_property
+    def operations(self) -> list[Operation]:
+        """A line that is cut clear, or closed again by its crew, counts too."""
+        earlier = {each.name: each.normally_closed for each in self.case.network.switches}
+        earlier |= self.before.state.closed if self.before else {}
+        changed = [Operation(*each) for each in self.state.closed.items() - earlier.items()]
+        cut = self.case.isolating_switches
+        return sorted(changed, key=lambda op: (op.close, op.name not in cut, op.name))
+
+    @cached_property
+    def generator_kva(self) -> Complexes:
+        """Each generator's output, whether it follows or forms."""
+        given = -self.state.drawn_kva(self.case.network.generators)
+        for each in self.feeder.formers:
+            given[each.index] -= self.state.drawn_kva([each.source])[0]
+        return given
+
+    @cached_property
+    def source_kva(self) -> complex:
+        """From the grid alone."""
+        forming = {each.source for each in self.feeder.formers}
+        grid = [each for each in self.case.network.sources if each not in forming]
+        return complex(-self.state.drawn_kva(grid).sum())
+
+    @cached_property
+    def measured_shares(self) -> Floats:
+        """What each load draws, over what its whole demand would draw at the same voltage.
+
+        So a load that follows the voltage is not called lost because the voltage is below 1 pu.
+        """
+        factors, shares = self.feeder.load_factors[self.level], []
+        for index, load in enumerate(self.case.network.loads):
+            legs, (low, high) = self.state.leg_voltages_pu(load), load.model_band_pu
+            if min(legs) > LIVE_ABOVE_PU and not low <= min(legs) <= max(legs) <= high:
+                drawn_kw, whole_kw = self.served_shares[index], 1.0  # it runs as an impedance
+            else:
+                volts = [each if each > LIVE_ABOVE_PU else 1.0 for each in legs]
+                parts = sum(part * each**power for part, power in load.kw_terms for each in volts)
+                drawn_kw, whole_kw = self.load_kva[index].real, load.kw * parts / len(legs)
+            whole_kw *= factors[index]
+            shares.append(drawn_kw / whole_kw if whole_kw else 1.0)
+        return np.asarray(np.clip(np.round(shares, 6), 0, 1))
+
+    @property
+    def cost(self) -> float:
+        """One step of (3a)."""
+        return float(self.feeder.outage_costs(self.level) @ (1 - self.measured_shares))
+
+
+def replay_storm_step(
+    engine: Engine,
+    feeder: StormFeeder,
+    cut: Case,
+    unrepaired: Collection[str],
+    setting: Setting,
+    before: StormStep | None,
+) -> StormStep:
+    """`cut` is the case with every line that has been damaged so far as a switch.
+
+    (3n): an unrepaired line is open, whatever the plan says, and a repaired one is closed again
+    unless it is a switch of the feeder.
+    """
+    number, network = before.number + 1 if before else 1, cut.network
+    case = replace(cut, faults=tuple(each for each in network.switches if each.name in unrepaired))
+    closed = {
+        each.name: each.name not in unrepaired and setting.closed.get(each.name, True)
+        for each in network.switches
+    }
+    setting = replace(setting, closed=closed)
+    level, fed = feeder.level(number - 1), fed_buses(case, setting)
+    shares = setting.shares | {
+        load.name: setting.shares.get(load.name, 1.0) * factor
+        for load, factor in zip(network.loads, feeder.load_factors[level].tolist(), strict=True)
+        if factor != 1 and (fed[load.buses[0]] or load.name in setting.shares)
+    }
+    # A forming generator gives what its island takes, so it has no set point.
+    idle = {each.generator.name: 0j for each in feeder.formers if closed[each.breaker]}
+    setting = replace(setting, shares=shares, outputs_kva=setting.outputs_kva | idle)
+    commands = step_commands(case, setting)
+    engine.run([*case.circuit.commands, *commands])
+    return StormStep(case, number, setting, commands, solve(engine, network), before, feeder)

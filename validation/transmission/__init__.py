@@ -1,1 +1,0 @@
-"""Replays a transmission grid and its distribution systems as one circuit."""
