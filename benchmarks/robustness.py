@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_limits
 
 import cosim
 from controllers.agents.context import Context
-from controllers.pickup.central import CentralPickup, CentralSettings
+from controllers.pickup.central import CentralPickup
 from controllers.pickup.nc_admm.controller import NcAdmm
+from controllers.solvers.central import CentralSettings
 from cosim.studies.arguments import ScenarioSource, resolve_scenario
 from cosim.studies.feeder import FeederStudy
 from cosim.studies.loop import plan_and_correct

@@ -59,6 +59,10 @@ class Rows:
     lazy: Bools  # seldom binding, so a solver may leave it out until it is broken
     rounding_margin: Floats | None = None  # to keep from the lower and upper limits while rounding
 
+    def take(self, which: Bools) -> "Rows":
+        """Without their rounding margins."""
+        return Rows(**{k: v[which] for k, v in vars(self).items() if k != "rounding_margin"})
+
 
 @dataclass(frozen=True, eq=False)
 class Program:

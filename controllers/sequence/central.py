@@ -3,25 +3,22 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from controllers.agents.context import Context, Effort
-from controllers.base import Proposal, settings_for
+from controllers.base import Proposal
 from controllers.model.corrections import uncorrected
-from controllers.model.program import Program, Role, Rows
+from controllers.model.program import Program, Role
 from controllers.sequence.balanced import folded
 from controllers.sequence.problem import SequenceFormulation, SequenceProblem
 from controllers.solvers import highs
-from controllers.solvers.highs import Outcome, Status
+from controllers.solvers.central import central_settings, fixed, required
+from controllers.solvers.highs import Solution, Status
 from feeders.arrays import Floats
 from feeders.case import Case
-from feeders.errors import NoPlanError
 from feeders.network.state import AcState
 from feeders.scenario.plan import Plan, Setting
-from feeders.scenario.schema import Schema
 
 _LEFT_OUT_PU = 1e-5  # the losses that a solution may lack, in all
 _SEARCH_SHARE = 0.7  # of the time left, so that the sequence found can still be dispatched
@@ -30,17 +27,12 @@ _MOVE_PENALTY = 1e-3  # among equal plans, taps and capacitors stay where they w
 _HIGHS_OPTIONS = {"mip_pscost_minreliable": 0}
 
 
-class SequenceSettings(Schema):
-    gap: Annotated[float, Field(ge=0, le=1)] = 1e-3
-    seconds: Annotated[float, Field(gt=0)] = 120.0  # for the search of each plan
-
-
 class CentralSequence:
     """A branch's flow meets few of its segments, so each joins once a solution needs it."""
 
     def __init__(self, case: Case, context: Context) -> None:
         self.problem = problem = SequenceProblem(case)
-        self.settings = settings_for("central", SequenceSettings, case)
+        self.settings = central_settings(case, seconds=120.0)  # for the search of each plan
         self.context, self.effort = context, Effort()
         self.corrections = uncorrected(case, problem.grid)
         intact = problem.grid.metered @ case.circuit.intact.conductor_kva / problem.grid.base_kva
@@ -83,12 +75,10 @@ class CentralSequence:
             if is_close or closed in tried or found.status is not Status.OPTIMAL:
                 break
             tried.add(closed)
-        if best is None:
-            if found.status is Status.TIME_LIMIT or time.monotonic() > deadline:
-                raise NoPlanError("HiGHS found no sequence within its time limit.")
-            raise NoPlanError("No sequence meets the scenario's limits on the linear model.")
-        self._proposed = best
-        return self._proposal(formulation, best, bound, found.status)
+        is_late = found.status is Status.TIME_LIMIT or time.monotonic() > deadline
+        cause = Status.TIME_LIMIT if is_late else Status.INFEASIBLE
+        self._proposed = required(Solution(cause, best), "sequence")
+        return self._proposal(formulation, self._proposed, bound, found.status)
 
     def _proposal(
         self, formulation: SequenceFormulation, x: Floats, bound: float, status: Status
@@ -107,7 +97,7 @@ class CentralSequence:
             minimises=True,
         )
 
-    def _searched(self, formulation: SequenceFormulation, seconds: float) -> Outcome:
+    def _searched(self, formulation: SequenceFormulation, seconds: float) -> Solution:
         """Taps and capacitors are relaxed while the switching is sought; the bound holds still."""
         program, places = folded(self.problem, formulation)
         guess = program.variables.start.copy()
@@ -129,12 +119,8 @@ class CentralSequence:
         variables = formulation.program.variables
         is_switching = variables.role == Role.TOPOLOGY
         is_switching[formulation.moved] = True
-        variables = replace(
-            variables,
-            lower=np.where(is_switching, x, variables.lower),
-            upper=np.where(is_switching, x, variables.upper),
-            start=variables.start if self._replayed is None else self._replayed,
-        )
+        start = variables.start if self._replayed is None else self._replayed
+        variables = replace(fixed(formulation.program, is_switching, x).variables, start=start)
         needs_solving = bool((variables.role == Role.SETTING).any())
         while self._take_in_segments(formulation, x) or needs_solving:
             self.context.progress("HiGHS: dispatch")
@@ -158,15 +144,7 @@ class CentralSequence:
             own, rows = program.variables.take(np.flatnonzero(here)), program.rows
             stay = abs(rows.matrix) @ ~here == 0
             stay &= abs(rows.matrix) @ here > 0
-            parts = (
-                rows.matrix[:, here],
-                rows.lower,
-                rows.upper,
-                rows.bus,
-                rows.defines,
-                rows.lazy,
-            )
-            rows = Rows(*(each[stay] for each in parts))
+            rows = replace(rows, matrix=rows.matrix[:, here]).take(stay)
             figures = (rows.matrix.data, rows.lower, rows.upper, own.lower, own.cost, own.start)
             key = np.concatenate(figures).tobytes()
             if key not in solved:
@@ -174,7 +152,7 @@ class CentralSequence:
                 solved[key] = highs.solve(
                     Program(own, rows),
                     gap=self.settings.gap / 20,
-                    seconds=min(self.settings.seconds, self.context.seconds_left),
+                    seconds=self.settings.seconds_within(self.context),
                     near=(own.start, _MOVE_PENALTY * self.problem.prices.scale * size),
                     guess=guess[here],
                 ).x

@@ -4,11 +4,12 @@ Nothing is eliminated and no row is left out. It is slow, and is there to be rea
 the fast path against.
 """
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
 from controllers.model.program import Program
-from controllers.solvers.modelling import within
 from controllers.solvers.subproblem import LocallyInfeasibleError, Subproblem
 from feeders.arrays import Floats, Ints
 
@@ -46,7 +47,7 @@ class Reference:
             distance = cp.multiply(np.sqrt(self._weights), x[self._tracked] - self._target)
             self._problem = cp.Problem(
                 cp.Minimize(self._cost @ x[self._tracked] + cp.sum_squares(distance) / 2),
-                within(rows.matrix @ x, *self._limits) + within(x, self._lower, self._upper),
+                _within(rows.matrix @ x, *self._limits) + _within(x, self._lower, self._upper),
             )
         self._target.value = target
         self._problem.solve(solver=cp.SCS, warm_start=True, eps_abs=_ACCURACY, eps_rel=_ACCURACY)
@@ -56,3 +57,15 @@ class Reference:
 
     def values(self) -> Floats:
         return np.asarray(self._x.value)
+
+
+def _within(expression: Any, lower: Floats, upper: Floats) -> list[Any]:
+    is_fixed = lower == upper
+    constraints = []
+    if (places := np.flatnonzero(is_fixed)).size:
+        constraints.append(expression[places] == lower[places])
+    if (places := np.flatnonzero(np.isfinite(lower) & ~is_fixed)).size:
+        constraints.append(expression[places] >= lower[places])
+    if (places := np.flatnonzero(np.isfinite(upper) & ~is_fixed)).size:
+        constraints.append(expression[places] <= upper[places])
+    return constraints

@@ -12,15 +12,14 @@ from typing import Protocol
 import daqp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from controllers.model.program import Program
+from controllers.solvers.condensing import Elimination
+from controllers.solvers.lazy_rows import LazyRule
 from feeders.arrays import Floats, Ints
 from feeders.errors import NoPlanError
 
-_BROKEN = 1e-6
-_NEARLY_BINDING = 2e-3
-_MOST_ROWS_AT_ONCE = 12
+_LAZY = LazyRule(broken=1e-6, room=2e-3, most=12)
 _DAQP_INFINITY = 1e30
 
 
@@ -64,6 +63,52 @@ def undefined(program: Program) -> Ints:
     return np.setdiff1d(np.arange(len(program.variables)), defines[defines >= 0])
 
 
+class DenseQp:
+    """Minimise linear · d + ½ Σ weights (tracked @ d)² + ½ Σ own d², again and again, in DAQP.
+
+    The weights span many orders of magnitude, so it is scaled to a unit diagonal. Its solution,
+    rows and linear term are all over the scaled decisions, d / `scale`.
+    """
+
+    def __init__(self, tracked: Floats, weights: Floats, own: Floats | float = 0.0) -> None:
+        self.scale: Floats = (weights @ tracked**2 + own) ** -0.5
+        self.tracked = tracked * self.scale
+        self.pull = self.tracked.T * weights  # from an offset of `tracked` to the linear term
+        self._hessian = self.pull @ self.tracked + np.diag(own * self.scale**2)
+        self._model: daqp.Model | None = None
+
+    def limit(self, lower: Floats, upper: Floats, rows: Floats, low: Floats, high: Floats) -> None:
+        """Bounds on d, and low ≤ rows ≤ high."""
+        self._rows = np.ascontiguousarray(rows)
+        self._least = np.append(lower / self.scale, low).clip(min=-_DAQP_INFINITY)
+        self._most = np.append(upper / self.scale, high).clip(max=_DAQP_INFINITY)
+
+    def solve(self, linear: Floats, shift: Floats | None = None) -> Floats:
+        """`shift` is added to the rows."""
+        if not linear.size:
+            return linear
+        changes = {"f": linear}
+        if shift is not None:
+            shift = np.append(np.zeros(len(linear)), shift)
+            changes |= {"bupper": self._most - shift, "blower": self._least - shift}
+        for _ in range(2):
+            self._model = self._model or self._set_up(linear)
+            self._model.update(**changes)
+            solution: Floats
+            solution, _, status, _ = self._model.solve()
+            if status > 0:
+                return solution
+            self._model = None  # a long chain of warm starts can lose accuracy
+        raise _infeasible(status)
+
+    def _set_up(self, linear: Floats) -> daqp.Model:
+        model, sense = daqp.Model(), np.zeros(len(self._most), dtype=np.intc)
+        status, _ = model.setup(self._hessian, linear, self._rows, self._most, self._least, sense)
+        if status < 0:
+            raise _infeasible(status)
+        return model
+
+
 class Condensed:
     def __init__(
         self, program: Program, tracked: Ints, weights: Floats, earlier: Subproblem | None = None
@@ -80,9 +125,8 @@ class Condensed:
         self._expand[free, np.arange(len(free))] = 1
         self._offset = np.zeros(len(variables))
         if defined.size:
-            factors = splu(definitions[:, defined].tocsc())
-            self._expand[defined] = -factors.solve(definitions[:, free].toarray())
-            self._offset[defined] = factors.solve(rows.lower[is_definition])
+            flows = Elimination(definitions, rows.lower[is_definition], defined)
+            self._expand[defined], self._offset[defined] = flows.slopes(free), flows.offset
 
         bounded = defined[
             np.isfinite(variables.lower[defined]) | np.isfinite(variables.upper[defined])
@@ -104,91 +148,57 @@ class Condensed:
         self._lower, self._upper = variables.lower[free], variables.upper[free]
         self._cost = variables.cost.copy()
         self._solution: Floats = np.zeros(0)
-        self._model: daqp.Model | None = None
+        self._qp: DenseQp | None = None
 
     def restrict(self, lower: Floats, upper: Floats) -> None:
         lower, upper = lower[self._free_among_tracked], upper[self._free_among_tracked]
         if (lower != self._lower).any() or (upper != self._upper).any():
-            self._lower, self._upper, self._model = lower, upper, None
+            self._lower, self._upper, self._qp = lower, upper, None
 
     def keep_margins(self, times: float) -> None:
         self._row_lower, self._row_upper = self._limits + times * self._rounding_margin
-        self._model = None
+        self._qp = None
 
     def price(self, cost: Floats) -> None:
         self._cost[self._tracked] = cost
-        if self._model is not None:
-            self._update_linear_term()
+        if self._qp is not None:
+            self._update_linear_term(self._qp)
 
     def solve(self, target: Floats, exact: bool) -> Floats:
         while True:
-            if self._model is None:
-                self._set_up()
-            self._optimise(target)
+            qp = self._qp or self._set_up()
+            self._solution = qp.solve(self._linear - np.dot(qp.pull, target))
             if not exact or not self._take_in_broken_rows():
-                x: Floats = np.dot(self._to_tracked, self._solution) + self._tracked_offset
+                x: Floats = np.dot(qp.tracked, self._solution) + self._tracked_offset
                 return x
 
     def values(self) -> Floats:
         return np.asarray(self._to_all @ self._solution + self._all_offset)
 
-    def _optimise(self, target: Floats) -> None:
-        if not self._solution.size:
-            return
-        linear = self._linear - np.dot(self._pull, target)
-        for _ in range(2):
-            assert self._model is not None
-            self._model.update(f=linear)
-            self._solution, _, status, _ = self._model.solve()
-            if status > 0:
-                return
-            self._set_up()  # a long chain of warm starts can lose accuracy
-        raise _infeasible(status)
-
     def _take_in_broken_rows(self) -> bool:
         values = self._rows @ self.values()
         excess = np.maximum(values - self._row_upper, self._row_lower - values)
-        excess[self._working] = -np.inf
-        if not excess.size or excess.max() < _BROKEN:
-            return False
-        worst = np.argsort(-excess)[:_MOST_ROWS_AT_ONCE]
-        self._working[worst[excess[worst] > -_NEARLY_BINDING]] = True
-        self._model = None
-        return True
+        joining = _LAZY.joining(excess, self._working)
+        if joining.size:
+            self._working[joining], self._qp = True, None
+        return bool(joining.size)
 
-    def _set_up(self) -> None:
+    def _set_up(self) -> DenseQp:
         matrix, low, high, lower, upper = self._presolved()
         is_open = lower < upper
         fixed = np.where(is_open, 0.0, lower)
         self._all_offset = self._offset + self._expand @ fixed
         self._tracked_offset = self._all_offset[self._tracked]
-        to_tracked = self._expand[self._tracked][:, is_open]
-        # Scaled to a unit diagonal, because the weights span many orders of magnitude.
-        scale = (self._weights @ to_tracked**2) ** -0.5
-        self._to_all = self._expand[:, is_open] * scale
-        self._to_tracked = to_tracked * scale
-        self._pull = self._to_tracked.T * self._weights
-        self._update_linear_term()
+        self._qp = qp = DenseQp(self._expand[self._tracked][:, is_open], self._weights)
+        self._to_all = self._expand[:, is_open] * qp.scale
+        self._solution = np.zeros(len(qp.scale))
+        rows, shift = matrix[:, is_open] * qp.scale, matrix @ fixed
+        qp.limit(lower[is_open], upper[is_open], rows, low - shift, high - shift)
+        self._update_linear_term(qp)
+        return qp
 
-        self._solution = np.zeros(len(scale))
-        self._model = daqp.Model()
-        if scale.size:
-            most = np.concatenate([upper[is_open] / scale, high - matrix @ fixed])
-            least = np.concatenate([lower[is_open] / scale, low - matrix @ fixed])
-            status, _ = self._model.setup(
-                self._pull @ self._to_tracked,
-                self._linear,
-                np.ascontiguousarray(matrix[:, is_open] * scale),
-                np.minimum(most, _DAQP_INFINITY),
-                np.maximum(least, -_DAQP_INFINITY),
-                np.zeros(len(most), dtype=np.intc),
-            )
-            if status < 0:
-                self._model = None
-                raise _infeasible(status)
-
-    def _update_linear_term(self) -> None:
-        self._linear = self._cost @ self._to_all + self._pull @ self._tracked_offset
+    def _update_linear_term(self, qp: DenseQp) -> None:
+        self._linear = self._cost @ self._to_all + qp.pull @ self._tracked_offset
 
     def _presolved(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """The working rows over the decisions, with each row on one open decision made a bound."""

@@ -3,35 +3,26 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
 import scipy.sparse as sp
-from pydantic import Field
 
 from controllers.agents.context import Context
-from controllers.base import settings_for
 from controllers.model.lindistflow import Formulation
 from controllers.model.program import Builder, Program, Role
 from controllers.model.radiality import add_switching
 from controllers.solvers import highs
+from controllers.solvers.central import central_settings, fixed, move_weights, required
 from controllers.storm.controller import Decision, StormController
 from controllers.storm.islands import Decoder
 from controllers.storm.problem import Island, StormModel
 from controllers.storm.routes import Routes, completed, job_times, urgencies
 from feeders.arrays import Bools, Floats, Ints
-from feeders.errors import NoPlanError
-from feeders.scenario.schema import Schema
 from feeders.storm.feeder import StormFeeder
 from feeders.storm.situation import Situation
 
 _MOVED_SWITCH = 1e-5  # in the programme's units; it only decides between equal plans
 _MOVED_DEVICE = 1e-3
-
-
-class CentralStormSettings(Schema):
-    gap: Annotated[float, Field(ge=0, le=1)] = 1e-5  # of the load's outage cost
-    seconds: Annotated[float, Field(gt=0)] = 20.0  # for each solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +76,7 @@ def solve_window(
     )
 
 
-def _solve(program: Program, gap: float, seconds: float) -> highs.Outcome:
+def _solve(program: Program, gap: float, seconds: float) -> highs.Solution:
     """Voltages and ratings seldom decide a route, and without them HiGHS is many times faster.
 
     That gives a bound and a candidate. The whole programme follows only if they lie apart.
@@ -98,7 +89,7 @@ def _solve(program: Program, gap: float, seconds: float) -> highs.Outcome:
     first = highs.solve(loose, gap=gap, seconds=0.8 * seconds, integer=is_whole, guess=start)
     if first.x is None:
         return first
-    held = _fixed(program, is_whole, first.x[is_whole])
+    held = fixed(program, is_whole, first.x)
     left = deadline - time.monotonic()
     x = highs.solve(held, gap=gap, seconds=left, integer=np.zeros_like(is_whole)).x
     if x is not None and program.cost_of(x) <= program.cost_of(first.x) + gap * program.constant:
@@ -107,14 +98,7 @@ def _solve(program: Program, gap: float, seconds: float) -> highs.Outcome:
     whole = highs.solve(program, gap=gap, seconds=left, integer=is_whole, guess=x)
     found = [each for each in (whole.x, x) if each is not None]
     best = min(found, key=program.cost_of, default=None)
-    return highs.Outcome(whole.status, best, max(first.bound, whole.bound))
-
-
-def _fixed(program: Program, which: Bools | slice, values: Floats) -> Program:
-    variables = program.variables
-    lower, upper = variables.lower.copy(), variables.upper.copy()
-    lower[which] = upper[which] = values
-    return replace(program, variables=replace(variables, lower=lower, upper=upper))
+    return highs.Solution(whole.status, best, max(first.bound, whole.bound))
 
 
 def _nowhere(count: int) -> Ints:
@@ -167,7 +151,8 @@ def _followed(taken: Bools) -> Routes:
 
 def with_topology(program: Program, values: Floats) -> Program:
     """A dispatch, with the values of `StormModel.topology` put in."""
-    return _fixed(program, slice(len(values)), values)
+    count = len(program.variables)
+    return fixed(program, np.arange(count) < len(values), np.resize(values, count))
 
 
 class CentralStorm(StormController):
@@ -175,12 +160,8 @@ class CentralStorm(StormController):
 
     def __init__(self, feeder: StormFeeder, context: Context) -> None:
         super().__init__(feeder, context)
-        self.settings = settings_for("central", CentralStormSettings, feeder.case)
+        self.settings = central_settings(feeder.case, gap=1e-5, seconds=20.0)
         self._last: Floats | None = None
-
-    @property
-    def _seconds(self) -> float:
-        return min(self.settings.seconds, self.context.seconds_left)
 
     def adopt(self, model: StormModel) -> None:
         self.model, self.decoder, self._last = model, Decoder(model), None
@@ -188,7 +169,8 @@ class CentralStorm(StormController):
     def decide(self, situation: Situation) -> Decision:
         self.context.progress("HiGHS: window")
         model, genes = self.model, self.decoder.genes
-        solved = solve_window(model, situation, self.settings.gap, self._seconds)
+        seconds = self.settings.seconds_within(self.context)
+        solved = solve_window(model, situation, self.settings.gap, seconds)
         # The window says nothing about the jobs that end after it.
         begun = solved.routes or [[] for _ in situation.crews]
         routes = completed(begun, situation, urgencies(model, situation) ** 0.5)
@@ -202,13 +184,9 @@ class CentralStorm(StormController):
     def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
         self.context.progress("HiGHS: dispatch")
         program = with_topology(formulation.program, self.model.topology(islands))
-        variables, flow = program.variables, formulation.flow
-        # A correction holds only near the plan that it measured, so devices move only for a gain.
-        weights = _MOVED_DEVICE * np.where(variables.role == Role.SETTING, variables.size, 0.0)
-        weights[flow.generator_p] = weights[flow.generator_q] = _MOVED_DEVICE
-        near = variables.start if self._last is None else self._last, weights
-        outcome = highs.solve(program, gap=1e-4, seconds=self._seconds, near=near)
-        if outcome.x is None:
-            raise NoPlanError(f"HiGHS found no dispatch on the linear model ({outcome.status}).")
-        self._last = outcome.x
-        return outcome.x, outcome.status is highs.Status.OPTIMAL
+        variables, seconds = program.variables, self.settings.seconds_within(self.context)
+        anchor = variables.start if self._last is None else self._last
+        near = anchor, _MOVED_DEVICE * move_weights(variables)
+        found = highs.solve(program, gap=1e-4, seconds=seconds, near=near)
+        self._last = required(found, "dispatch")
+        return self._last, found.status is highs.Status.OPTIMAL

@@ -1,30 +1,22 @@
 """One step as a single MILP, (1) to (3) of Zhao and others: the yardstick of the other schemes."""
 
-from dataclasses import fields, replace
-from typing import Annotated, Any
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pydantic import Field
 
 from controllers.agents.context import Context
-from controllers.base import settings_for
 from controllers.model.program import Program, Rows, Variables
 from controllers.solvers import highs
+from controllers.solvers.central import amended, central_settings, fixed, required
 from controllers.transmission.controller import Agreement, PlainController
 from controllers.transmission.operators.agents import TARGET_SIZE, Operator
 from controllers.transmission.problem import OperatorFormulation
 from feeders.arrays import Floats
-from feeders.errors import NoPlanError
-from feeders.scenario.schema import Positive, Schema
 from feeders.transmission.system import System
 
 _TIDINESS = 0.01  # the operators' own preferences, against a boundary power that moves
-
-
-class CentralSettings(Schema):
-    gap: Annotated[float, Field(ge=0, le=1)] = 1e-3
-    seconds: Positive = 60.0  # for each solve
 
 
 class CentralTransmission(PlainController):
@@ -33,24 +25,21 @@ class CentralTransmission(PlainController):
     is_distributed = False
 
     def __init__(self, system: System, context: Context) -> None:
-        self.settings = settings_for("central", CentralSettings, system.case)
+        self.settings = central_settings(system.case)
         super().__init__(system, context)
         self._boundary: Floats = np.zeros(TARGET_SIZE * self.count)
 
     def agree(self) -> Agreement:
         parts = self.operators.broadcast(Operator.disclose)
         self.context.progress("HiGHS")
-        seconds = min(self.settings.seconds, self.context.seconds_left)
+        seconds = self.settings.seconds_within(self.context)
         program = joint_program(parts)
         outcome = highs.solve(program, gap=self.settings.gap, seconds=seconds)
-        if outcome.x is None:
-            if outcome.status is highs.Status.INFEASIBLE:
-                raise NoPlanError("No step meets the scenario's limits on the linear model.")
-            raise NoPlanError("HiGHS found no plan within its time limit.")
+        best = required(outcome, "step")
         ends = np.cumsum([len(each.program.variables) for each in parts])
-        x = self._tidied(program, parts, outcome.x)
+        x = self._tidied(program, parts, best)
         self.operators.scatter(Operator.adopt, np.split(x, ends[:-1]))
-        bound = -min(outcome.bound, program.cost_of(outcome.x))
+        bound = -min(outcome.bound, program.cost_of(best))
         return Agreement(
             outcome.status is highs.Status.OPTIMAL,
             bound if np.isfinite(bound) else None,
@@ -61,13 +50,10 @@ class CentralTransmission(PlainController):
         """Among equal plans, boundary powers stay near the last, as they do under ATC."""
         variables, boundary = program.variables, parts[0].boundary
         is_decided = variables.integer | (variables.cost != 0)
-        lower, upper = (
-            np.where(is_decided, x, each) for each in (variables.lower, variables.upper)
-        )
+        rest = fixed(program, is_decided, x)
         # The MILP's tolerance on its rows must not make this one infeasible.
-        upper[is_decided & ~variables.integer] += 1e-6
-        cost = _TIDINESS * np.concatenate([each.tidy_cost for each in parts])
-        rest = replace(program, variables=replace(variables, lower=lower, upper=upper, cost=cost))
+        rest.variables.upper[is_decided & ~variables.integer] += 1e-6
+        rest = amended(rest, cost=_TIDINESS * np.concatenate([each.tidy_cost for each in parts]))
         point, weights = np.zeros((2, len(x)))
         point[boundary], weights[boundary] = self._boundary, 1
         seconds = self.settings.seconds

@@ -10,23 +10,23 @@ repeated until that constant fits the flows. Its price enters as the parabola it
 from enum import Enum, auto
 from functools import partial
 
-import daqp
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
-from scipy.sparse.linalg import splu
 
 from controllers.model.program import Role
 from controllers.sequence.hierarchical.zone_model import ZoneModel
 from controllers.sequence.losses import on_segments
+from controllers.solvers.condensing import Elimination
+from controllers.solvers.lazy_rows import LazyRule
+from controllers.solvers.subproblem import DenseQp, LocallyInfeasibleError
 from feeders.arrays import Floats, Ints, Sparse
 
 _BROKEN = 1e-6
 _HOPELESS = 5e-5  # a row that stays so broken though DAQP knows it is one that no decision moves
 _SETTLED_LOSSES_PU = 2e-6
 _MOST_LOSS_PASSES = 4
-_MOST_ROWS_AT_ONCE = 12
-_NO_LIMIT = 1e30
+_LAZY = LazyRule(_BROKEN, most=12)
 # Among equal dispatches, devices stay where they start. Far below any price that matters.
 _MOVE_PENALTY = 1e-4
 _WHOLE = 0.05
@@ -41,28 +41,25 @@ class RoundingWay(Enum):
     UP = auto()
 
 
-class NoDispatchError(Exception):
-    """The zone cannot meet its own limits in this state, whatever its neighbours do."""
-
-
 class ZoneDispatch:
     def __init__(self, model: ZoneModel, shared: Ints, weights: Floats) -> None:
         self.model, self._shared, self._weights = model, shared, weights
         variables, rows = model.program.variables, model.program.rows
         is_equation = rows.defines >= 0
-        self._equations, self._values = rows.matrix[is_equation], rows.lower[is_equation]
         self._limits = rows.matrix[~is_equation]
         self._least, self._most = rows.lower[~is_equation], rows.upper[~is_equation]
         self._watched = np.zeros(len(self._least), dtype=bool)
         self._lower, self._upper = self._bounds()
-        self._defined = self._unknowns(rows.defines[is_equation])
-        self._factors = splu(self._equations[:, self._defined].tocsc())
+        eliminating = partial(Elimination, rows.matrix[is_equation], rows.lower[is_equation])
+        normal = eliminating(rows.defines[is_equation])
+        defined = self._unknowns(normal)
+        self._flows = normal if defined is normal.defined else eliminating(defined)
         picked = sp.eye_array(len(variables), format="csr")[shared]
         self._tracked = sp.vstack([picked, model.square_flows], format="csr")
         self._squares: Floats = np.zeros(len(model.squares))
         self.x: Floats = np.clip(variables.start, self._lower, self._upper)
         self._relaxed, self._rho = self.x, 0.0
-        self._solver: daqp.Model | None = None
+        self._solver: DenseQp | None = None
 
     def _bounds(self) -> tuple[Floats, Floats]:
         """An open switch carries nothing, and a closed one has no gap."""
@@ -76,16 +73,16 @@ class ZoneDispatch:
         lower[zero] = upper[zero] = 0
         return lower, upper
 
-    def _unknowns(self, defined: Ints) -> Ints:
+    def _unknowns(self, normal: Elimination) -> Ints:
         """Fed otherwise than normally, a zone's equations give other variables than normally."""
+        defined = normal.defined
         is_pinned = self._lower[defined] == self._upper[defined]
         if not is_pinned.any():
             return defined
         spare = np.setdiff1d(np.flatnonzero(np.isneginf(self._lower)), defined)
-        factors = splu(self._equations[:, defined].tocsc())
-        effects = factors.solve(self._equations[:, spare].toarray())[is_pinned]
+        effects = normal.slopes(spare)[is_pinned]
         if np.linalg.matrix_rank(effects) < is_pinned.sum():
-            raise NoDispatchError
+            raise LocallyInfeasibleError
         pivots = qr(effects, mode="r", pivoting=True)[1][: is_pinned.sum()]
         return np.concatenate([defined[~is_pinned], spare[pivots]])
 
@@ -106,33 +103,17 @@ class ZoneDispatch:
                 return shared
 
     def _optimise(self, target: Floats) -> None:
-        for _ in range(2):
-            if self._solver is None:
-                self._set_up()
-            assert self._solver is not None
-            self.x = x = self._completed(0.0)
-            if not self._free.size:
-                return
-            apart = self._tracked @ x
-            apart[: len(target)] -= target
-            shift = np.concatenate([self._no_shift, self._rows @ x])
-            self._solver.update(
-                f=self._linear + self._pull @ apart,
-                bupper=self._high - shift,
-                blower=self._low - shift,
-            )
-            decisions, _, status, _ = self._solver.solve()
-            if status > 0:
-                self.x = self._completed(decisions * self._scale)
-                return
-            self._solver = None  # a long chain of warm starts can lose accuracy
-        raise NoDispatchError
+        qp = self._solver or self._set_up()
+        x = self._completed(0.0)
+        apart = self._tracked @ x
+        apart[: len(target)] -= target
+        decisions = qp.solve(self._linear + qp.pull @ apart, self._rows @ x)
+        self.x = self._completed(decisions * qp.scale)
 
     def _completed(self, decisions: Floats | float) -> Floats:
         x = self._held.copy()
         x[self._free], x[self.model.squares] = decisions, self._squares
-        x[self._defined] = self._factors.solve(self._values - self._equations @ x)
-        return x
+        return self._flows.complete(x)
 
     def _excess(self, x: Floats) -> Floats:
         values = self._limits @ x
@@ -142,47 +123,33 @@ class ZoneDispatch:
         """Few limits ever bind, so DAQP is told only of those that have been broken."""
         excess = self._excess(self.x)
         if excess[self._watched].max(initial=0) > _HOPELESS:
-            raise NoDispatchError
-        excess[self._watched] = 0
-        if excess.max(initial=0) < _BROKEN:
-            return False
-        worst = np.argsort(-excess)[:_MOST_ROWS_AT_ONCE]
-        self._watched[worst[excess[worst] > 0]], self._solver = True, None
-        return True
+            raise LocallyInfeasibleError
+        joining = _LAZY.joining(excess, self._watched)
+        if joining.size:
+            self._watched[joining], self._solver = True, None
+        return bool(joining.size)
 
-    def _set_up(self) -> None:
+    def _set_up(self) -> DenseQp:
         model, variables = self.model, self.model.program.variables
         is_open = self._lower < self._upper
         self._held = np.where(is_open, 0.0, self._lower)
-        self._free = free = np.setdiff1d(np.flatnonzero(is_open), self._defined)
-        response = -self._factors.solve(self._equations[:, free].toarray())
+        self._free = free = np.setdiff1d(np.flatnonzero(is_open), self._flows.defined)
+        response = self._flows.slopes(free)
 
         def condensed(matrix: Sparse) -> Floats:
-            return np.asarray(matrix[:, free].toarray() + matrix[:, self._defined] @ response)
+            return np.asarray(matrix[:, free].toarray() + matrix[:, self._flows.defined] @ response)
 
-        tracked = condensed(self._tracked)
         weights = np.append(self._rho * self._weights, 2 * variables.cost[model.squares].clip(0))
         move_penalty = self._move_penalty()[free]
-        # Scaled to a unit diagonal, because the weights span many orders of magnitude.
-        self._scale = scale = (weights @ tracked**2 + move_penalty) ** -0.5
-        self._pull = (tracked * scale).T * weights
-        self._linear = (self._cost[free] - move_penalty * variables.start[free]) * scale
+        self._solver = qp = DenseQp(condensed(self._tracked), weights, move_penalty)
+        self._linear = (self._cost[free] - move_penalty * variables.start[free]) * qp.scale
 
-        rows = condensed(self._limits[self._watched]) * scale
+        rows = condensed(self._limits[self._watched]) * qp.scale
         can_move = np.abs(rows).max(axis=1, initial=0) > _IMMOVABLE
         given = np.flatnonzero(self._watched)[can_move]
-        self._rows, self._no_shift = self._limits[given], np.zeros(len(free))
-        self._low = np.append(self._lower[free] / scale, self._least[given]).clip(min=-_NO_LIMIT)
-        self._high = np.append(self._upper[free] / scale, self._most[given]).clip(max=_NO_LIMIT)
-        solver, sense = daqp.Model(), np.zeros(len(self._low), dtype=np.intc)
-        hessian = self._pull @ (tracked * scale) + np.diag(move_penalty * scale**2)
-        rows = np.ascontiguousarray(rows[can_move])
-        if (
-            free.size
-            and solver.setup(hessian, self._linear, rows, self._high, self._low, sense)[0] < 0
-        ):
-            raise NoDispatchError
-        self._solver = solver
+        self._rows, low, high = self._limits[given], self._least[given], self._most[given]
+        qp.limit(self._lower[free], self._upper[free], rows[can_move], low, high)
+        return qp
 
     @property
     def _cost(self) -> Floats:
@@ -223,9 +190,8 @@ class ZoneDispatch:
 
     def _moved(self, x: Floats, device: int, value: float) -> Floats:
         x = x.copy()
-        x[device], x[self._defined] = value, 0
-        x[self._defined] = self._factors.solve(self._values - self._equations @ x)
-        return x
+        x[device] = value
+        return self._flows.complete(x)
 
     def _strain(self, x: Floats, device: int, value: float) -> float:
         return float(self._excess(self._moved(x, device, value)).max(initial=_BROKEN))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.sequence.hierarchical.dispatch import NoDispatchError, RoundingWay, ZoneDispatch
+from controllers.sequence.hierarchical.dispatch import RoundingWay, ZoneDispatch
 from controllers.sequence.hierarchical.zone_model import ZoneModel
+from controllers.solvers.subproblem import LocallyInfeasibleError
 from feeders.arrays import Floats, Ints
 
 
@@ -58,7 +59,7 @@ class ZoneController:
             try:
                 shared = np.searchsorted(model.ids, task.shared_ids)
                 self._dispatches[task.island] = ZoneDispatch(model, shared, task.weights)
-            except NoDispatchError:
+            except LocallyInfeasibleError:
                 self._dispatches[task.island] = None
 
     def solve(self, request: tuple[Floats, Sequence[tuple[int, int]]]) -> Floats:
@@ -70,7 +71,7 @@ class ZoneController:
             rho, values = float(inbox[start]), slice(start + 1, start + size)
             dispatch = self._dispatches[island]
             if dispatch is not None:
-                with suppress(NoDispatchError):
+                with suppress(LocallyInfeasibleError):
                     outbox[values], outbox[start] = dispatch.solve(inbox[values], rho), 1
             start += size
         return outbox

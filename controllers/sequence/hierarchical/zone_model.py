@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from controllers.agents.areas import partition
-from controllers.model.program import Program, Role, Rows
+from controllers.model.program import Program, Role
 from controllers.sequence.problem import SequenceFormulation, SequenceProblem
+from controllers.solvers.central import fixed
 from feeders.arrays import Bools, Floats, Ints, Sparse
 
 
@@ -85,15 +86,10 @@ def _without_switching(problem: SequenceProblem, formulation: SequenceFormulatio
     marks[switching.closed] = marks[switching.feeds] = 1
     stay = (abs(rows.matrix) @ marks == 0) & (abs(rows.matrix) @ ~variables.integer > 0)
     stay |= (rows.defines >= 0) | (abs(rows.matrix) @ (variables.role == Role.SETTING) > 0)
-    parts = (rows.matrix, rows.lower, rows.upper, rows.bus, rows.defines, rows.lazy)
-    is_flag, value = variables.role == Role.TOPOLOGY, 1 - marks
-    variables = replace(
-        variables,
-        lower=np.where(is_flag, value, variables.lower),
-        upper=np.where(is_flag, value, variables.upper),
-        cost=variables.cost / problem.prices.scale,
+    program = Program(
+        replace(variables, cost=variables.cost / problem.prices.scale), rows.take(stay)
     )
-    return Program(variables, Rows(*(each[stay] for each in parts)))
+    return fixed(program, variables.role == Role.TOPOLOGY, 1 - marks)
 
 
 def _tap_ranks(problem: SequenceProblem) -> Ints:

@@ -12,7 +12,7 @@ operator, so most iterations of ATC need one warm solve or none.
 import daqp
 import numpy as np
 
-from controllers.transmission.operators.solver import Solution, Solver
+from controllers.transmission.operators.solver import Optimum, Solver
 from feeders.arrays import Floats
 
 _CURVATURE = 1e-5  # on φ's own variable, about its last value, because DAQP needs some
@@ -42,7 +42,7 @@ class Bundle:
                 break
         return self.point
 
-    def _measure(self, point: Floats) -> Solution:
+    def _measure(self, point: Floats) -> Optimum:
         found = self.solver.relaxed(point)
         plane = np.append(found.slopes, found.value - found.slopes @ point)
         below = found.value - self._planes @ np.append(point, 1)
