@@ -25,7 +25,7 @@ from controllers.storm.dmpc.coordination import Coordination, DmpcSettings
 from controllers.storm.dmpc.costs import IslandCosts
 from controllers.storm.dmpc.window import Window
 from controllers.storm.problem import Island, StormModel
-from cosim.studies.storm.study import StormStudy
+from cosim.studies.stepwise.storm import StormStudy
 from feeders.arrays import Floats
 from feeders.data import storms
 from feeders.opendss.engines import open_engine

@@ -22,7 +22,7 @@ from controllers.transmission.conventional import Conventional
 from controllers.transmission.operators.agents import Operator
 from controllers.transmission.problem import OperatorFormulation
 from cosim.studies.loop import Outcome
-from cosim.studies.transmission import TransmissionStudy
+from cosim.studies.stepwise.transmission import TransmissionStudy
 from feeders.opendss.engines import open_engine
 from feeders.scenario.scenario import Scenario, load_scenario
 from feeders.transmission.system import build_system

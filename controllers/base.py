@@ -1,6 +1,6 @@
 """What every controller is given, and what it gives back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -12,6 +12,10 @@ from feeders.scenario.plan import Plan, Setting
 from feeders.scenario.schema import Schema, checked
 
 _Settings = TypeVar("_Settings", bound=Schema)
+_Given = TypeVar("_Given")
+_Controller = TypeVar("_Controller", bound="Controller")
+
+Maker = Callable[[_Given, Context], _Controller]  # a controller's class, and what it is given
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +36,6 @@ class Proposal:
 
 class Controller(Protocol):
     effort: Effort
-
-    def __init__(self, case: Case, context: Context) -> None: ...
 
     def propose(self) -> Proposal:
         """A plan on the model as it stands. Raises NoPlanError where there is none."""

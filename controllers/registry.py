@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 from feeders.errors import InputError, suggestion
 
 if TYPE_CHECKING:
+    from controllers.base import Controller, Maker
     from feeders.scenario.scenario import Scenario
 
 
 @dataclass(frozen=True)
 class Entry:
     description: str
-    classes: dict[str, str]  # `module:Class`, for each problem that it solves
+    classes: dict[str, str]  # `module:Class`, for each problem; a test has mypy check each
 
 
 CONTROLLERS = {
@@ -69,7 +70,7 @@ def fitting(scenario: "Scenario") -> list[str]:
     return [name for name, entry in CONTROLLERS.items() if scenario.problem in entry.classes]
 
 
-def controller_class(name: str, scenario: "Scenario") -> type[Any]:
+def controller_class(name: str, scenario: "Scenario") -> "Maker[Any, Controller]":
     for each in (name, *scenario.settings):
         if each not in CONTROLLERS:
             raise InputError(f"there is no such controller{suggestion(each, CONTROLLERS)}", each)
@@ -77,5 +78,5 @@ def controller_class(name: str, scenario: "Scenario") -> type[Any]:
         those = ", ".join(fitting(scenario))
         raise InputError(f"it does not solve a {scenario.problem} problem; these do: {those}", name)
     module, _, attribute = CONTROLLERS[name].classes[scenario.problem].partition(":")
-    found: type[Any] = getattr(import_module(f"controllers.{module}"), attribute)
+    found: Maker[Any, Controller] = getattr(import_module(f"controllers.{module}"), attribute)
     return found

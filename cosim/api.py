@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from controllers.agents.channel import Channel
 from controllers.agents.context import Context
+from controllers.base import Controller, Maker
 from controllers.registry import CONTROLLERS, controller_class
 from cosim.result import Result
 from cosim.runtime.hosting import open_teams
@@ -55,7 +56,7 @@ def run(
     started = time.monotonic()
     check_run_options(seed, time_limit_s)
     resolved = resolve_scenario(scenario, faults, supply_kw, switches, message_loss)
-    kind: Any
+    kind: Maker[Any, Controller]
     if controller is None or isinstance(controller, str):
         name = controller or resolved.controller
         if name in CONTROLLERS:

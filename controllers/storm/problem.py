@@ -14,9 +14,9 @@ from controllers.model.polygon import INVERTER_SIDES, directions
 from controllers.model.prediction import plan_steps
 from controllers.model.program import Builder, Role
 from controllers.model.radiality import Switching, Wiring
+from controllers.solvers.rounding import rounding_tiers
 from feeders.arrays import Bools, Floats, Ints
 from feeders.case import Case
-from feeders.network import topology
 from feeders.scenario.plan import PlanStep
 from feeders.storm.feeder import StormFeeder
 from feeders.storm.generators import Former
@@ -54,20 +54,10 @@ class StormModel:
         self.cost_unit = typical * grid.base_kva * feeder.step_min / 60
 
     def tiers(self, islands: Sequence[Island]) -> tuple[Ints, Ints]:
-        """For each bus and each regulator, how many regulators its supply has passed."""
-        network, conducting = self.case.network, {at for each in islands for at in each.switches}
-        closed = {name: at in conducting for name, at in self.position.items()}
-        forest = topology.reach(network, topology.source_nodes(network), closed)
-        regulator = {network.branch_index[e.name]: i for i, e in enumerate(network.regulators)}
-        of_node, of_regulator = [0] * len(network.nodes), np.zeros(len(regulator), dtype=int)
-        for node in forest.order:
-            if (branch := int(forest.feeding_branch[node])) >= 0:
-                of_node[node] = of_node[forest.feeding_node[node]] + (branch in regulator)
-                if branch in regulator:
-                    of_regulator[regulator[branch]] = of_node[node]
-        of_bus = np.zeros(len(network.buses), dtype=int)
-        np.maximum.at(of_bus, network.node_bus, of_node)
-        return of_bus, of_regulator
+        closed = {at for each in islands for at in each.switches}
+        return rounding_tiers(
+            self.case.network, {n: at in closed for n, at in self.position.items()}
+        )
 
     def links(self, former: Former) -> Ints:
         return self.grid.index[list(former.source.terminals[0])]

@@ -1,21 +1,20 @@
 """The study of one feeder, with all steps planned at once."""
 
-from typing import Any
-
 from controllers.agents.context import Context
+from controllers.base import Controller, Maker
 from cosim.studies.loop import Outcome, plan_and_correct
-from feeders.case import build_case, require_something_to_restore
+from feeders.case import Case, build_case, require_something_to_restore
 from feeders.opendss.engine import Engine
 from feeders.scenario.plan import Plan
 from feeders.scenario.scenario import Scenario
-from validation.replay.feeder import Replay, replay
+from validation.verdict import Replay, replay
 
 
 class FeederStudy:
     def __init__(self, scenario: Scenario, engine: Engine) -> None:
         self.case, self.engine = build_case(scenario), engine
 
-    def run(self, controller: Any, context: Context, repair: bool) -> Outcome:
+    def run(self, controller: Maker[Case, Controller], context: Context, repair: bool) -> Outcome:
         require_something_to_restore(self.case)
         return plan_and_correct(controller(self.case, context), self.replay, context, repair)
 

@@ -8,7 +8,7 @@ from controllers.base import Controller, Proposal
 from cosim.results.records import Boundary, Crew
 from feeders.errors import NoPlanError
 from feeders.scenario.plan import Plan
-from validation.replay.feeder import Replay
+from validation.verdict import Replay
 
 MOST_ROUNDS = 12
 _MOST_UNCONVERGED = 3

@@ -15,8 +15,8 @@ from feeders.arrays import Bools, Floats
 from feeders.case import Case
 from feeders.network import topology
 from validation.checks.rules import Finding
-from validation.replay.feeder import Replay
 from validation.replay.step import ReplayedStep
+from validation.verdict import Replay
 
 _LIBRARIES = ("restoration-cosim", "numpy", "scipy", "daqp", "cvxpy", "highspy")
 

@@ -4,24 +4,25 @@ from importlib import import_module
 from typing import Any, Protocol
 
 from controllers.agents.context import Context
+from controllers.base import Controller, Maker
 from cosim.studies.loop import Outcome
 from feeders.opendss.engine import Engine
 from feeders.scenario.plan import Plan
 from feeders.scenario.scenario import Scenario
-from validation.replay.feeder import Replay
+from validation.verdict import Replay
 
 _STUDIES = {
     "pickup": "feeder:FeederStudy",
     "sequence": "sequence:SequenceStudy",
-    "storm": "storm.study:StormStudy",
-    "transmission": "transmission:TransmissionStudy",
+    "storm": "stepwise.storm:StormStudy",
+    "transmission": "stepwise.transmission:TransmissionStudy",
 }
 
 
 class Study(Protocol):
     def __init__(self, scenario: Scenario, engine: Engine) -> None: ...
 
-    def run(self, controller: Any, context: Context, repair: bool) -> Outcome:
+    def run(self, controller: Maker[Any, Controller], context: Context, repair: bool) -> Outcome:
         """`controller` is the class, which the study makes with what its problem gives."""
 
     def replay(self, plan: Plan) -> Replay: ...

@@ -12,7 +12,7 @@ from feeders.scenario.plan import Plan
 from feeders.scenario.scenario import Scenario, Supply
 from validation.checks.rules import check
 from validation.checks.sequence import SEQUENCE_CHECKS
-from validation.replay.feeder import Replay
+from validation.verdict import Replay
 
 
 class SequenceStudy(FeederStudy):

@@ -9,7 +9,7 @@ A crew drives one unit of the coordinates in a minute.
 from copy import deepcopy
 
 from cosim.api import resolve_scenario
-from cosim.studies.storm.study import StormStudy
+from cosim.studies.stepwise.storm import StormStudy
 from feeders.opendss.engines import open_engine
 from feeders.scenario.plan import Plan
 

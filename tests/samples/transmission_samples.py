@@ -8,7 +8,7 @@ import feeders
 from controllers.agents.context import Context
 from controllers.registry import controller_class
 from cosim.api import resolve_scenario
-from cosim.studies.transmission import TransmissionStudy
+from cosim.studies.stepwise.transmission import TransmissionStudy
 from feeders.opendss.engines import open_engine
 from feeders.scenario.plan import Plan
 

@@ -9,6 +9,7 @@ from transmission_samples import replay, t6d2
 import cosim
 from controllers.transmission.operators.lpac import Lpac
 from cosim.api import resolve_scenario
+from cosim.studies.stepwise.transmission import GridPlant
 from feeders.case import feeder_script
 from feeders.opendss.engines import open_engine
 from feeders.scenario.plan import Plan
@@ -16,7 +17,6 @@ from feeders.transmission.copies import Original
 from feeders.transmission.grid import read_grid
 from feeders.transmission.measurements import grid_state
 from feeders.transmission.system import build_system
-from validation.replay.transmission import replay_plan
 
 
 def pypower_flow(case):
@@ -46,7 +46,7 @@ def test_the_118_bus_circuit_agrees_with_pypower(engine_name):
     system, case = build_system(resolve_scenario(scenario)), case118()
     units = {f"g{row[0]:g}": {"kw": 1000 * row[1], "voltage_pu": row[5]} for row in case["gen"]}
     with open_engine(engine_name) as engine:
-        replayed = replay_plan(engine, system, Plan(steps=[{"generators": units}]))
+        replayed = GridPlant(engine, system).follow(Plan(steps=[{"generators": units}]))
     ours = grid_state(system, replayed.steps[0].state)
 
     case["bus"][19, 2:4] += ours.boundary_mva[0].real, ours.boundary_mva[0].imag
@@ -91,7 +91,7 @@ def test_a_saved_plan_holds_in_either_engine(built_in, engine_name):
     result = built_in("t6d2")
     with open_engine(engine_name) as engine:
         system = build_system(resolve_scenario("t6d2"))
-        replayed = replay_plan(engine, system, Plan.model_validate_json(result.plan.to_json()))
+        replayed = GridPlant(engine, system).follow(Plan.model_validate_json(result.plan.to_json()))
     assert replayed.holds
     sources = [step.source_kva.real for step in replayed.steps]
     assert sources == pytest.approx([step.source_kw for step in result.steps], abs=0.5)

@@ -1,32 +1,21 @@
 """The limits of a grid in restoration, (18) to (20) and (29) to (31) of Zhao and others, in AC."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from feeders.transmission.dispatch import Dispatch
-from feeders.transmission.measurements import GridState, Loading
-from feeders.transmission.system import System
-from validation.checks.rules import Finding, Rule
-from validation.replay.step import ReplayedStep
+from validation.checks.rules import Finding, Rule, check
+from validation.replay.transmission import GridStep
 
 TOLERANCE_MW = 1e-3  # the replay balances the generators to a tenth of this
 
 
-@dataclass(frozen=True, eq=False)
-class GridStep:
-    system: System
-    step: ReplayedStep
-    dispatch: Dispatch
-    before: Loading
-    state: GridState
-
-    @property
-    def frequency_deviation_hz(self) -> float:
-        """(29), as if the step's whole change of demand came at once."""
-        change_mw = self.state.loading.demand_mw - self.before.demand_mw
-        return abs(change_mw) / self.system.transmission.grid.units.stiffness_mw_per_hz
+def check_grid_step(at: GridStep) -> list[Finding]:
+    meshed = set(at.system.transmission.grid.branches.names)
+    found = [e for e in check(at) if e.rule is not Rule.RADIALITY or e.element not in meshed]
+    if not at.state.failure:
+        found += [finding for each in GRID_CHECKS for finding in each(at)]
+    return found
 
 
 def _outside(value: float, low: float, high: float) -> float | None:
@@ -38,10 +27,8 @@ def _outside(value: float, low: float, high: float) -> float | None:
 def units_are_within_limits(at: GridStep) -> Iterator[Finding]:
     """(18). The slack's output is what AC leaves to it, losses included."""
     units = at.system.transmission.grid.units
-    least, most = units.window_mw(at.before.unit_mw, at.dispatch.minutes)
-    for index, (name, given) in enumerate(
-        zip(units.names, at.state.unit_mva.tolist(), strict=True)
-    ):
+    least, most = units.window_mw(at.start.unit_mw, at.dispatch.minutes)
+    for index, (name, given) in enumerate(zip(units.names, at.grid.unit_mva.tolist(), strict=True)):
         if (limit := _outside(given.real, least[index], most[index])) is not None:
             is_range = limit in (units.min_mw[index], units.max_mw[index])
             what = "is beyond its limit" if is_range else "cannot ramp so far within the step"
@@ -58,7 +45,7 @@ def small_generators_keep_their_minimum(at: GridStep) -> Iterator[Finding]:
     least_mw = {name: plant.min_mw for name, plant in plants}
     given_mw = {
         each.name: kva.real / 1000
-        for each, kva in zip(at.step.case.network.generators, at.step.generator_kva, strict=True)
+        for each, kva in zip(at.case.network.generators, at.generator_kva, strict=True)
     }
     for part in at.system.distributions:
         for each, kw in zip(part.case.network.generators, part.min_kw.tolist(), strict=True):
@@ -72,7 +59,7 @@ def small_generators_keep_their_minimum(at: GridStep) -> Iterator[Finding]:
 def boundaries_are_within_limits(at: GridStep) -> Iterator[Finding]:
     """(31)."""
     stations = at.system.transmission.substations
-    for station, mw in zip(stations, at.state.boundary_mva.real.tolist(), strict=True):
+    for station, mw in zip(stations, at.grid.boundary_mva.real.tolist(), strict=True):
         if (limit := _outside(mw, -station.limit_mw, station.limit_mw)) is not None:
             yield Finding(Rule.SUPPLY, station.name, "carries more than its limit", mw, limit, "MW")
 
@@ -88,7 +75,7 @@ def step_is_secure(at: GridStep) -> Iterator[Finding]:
     deviation, most = at.frequency_deviation_hz, rules.max_frequency_deviation_hz
     if (deviation - most) * units.stiffness_mw_per_hz > TOLERANCE_MW:
         yield Finding(Rule.FREQUENCY, "grid", "changes its load too fast", deviation, most, "Hz")
-    mw = at.state.unit_mva.real
+    mw = at.grid.unit_mva.real
     spare = (units.max_mw - mw).sum() - (units.max_mw - mw)
     needed = rules.reserve_share * mw
     for index in np.flatnonzero((needed > spare + TOLERANCE_MW) & (needed > TOLERANCE_MW)):
@@ -102,11 +89,7 @@ def first_loads_stay(at: GridStep) -> Iterator[Finding]:
     """The loads that were back before the first step."""
     buses = at.system.transmission.grid.buses
     for name, restored in zip(buses.load_names, buses.restored[buses.loaded], strict=True):
-        if (
-            at.step.before is None
-            and restored
-            and (share := at.step.setting.shares.get(name, 1)) < 1
-        ):
+        if at.before is None and restored and (share := at.setting.shares.get(name, 1)) < 1:
             what = "is shed after it was restored"
             yield Finding(Rule.STAYS_RESTORED, name, what, 100 * share, 100, "%")
 

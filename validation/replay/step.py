@@ -9,8 +9,10 @@ import numpy as np
 from feeders.arrays import Bools, Complexes, Floats
 from feeders.case import Case
 from feeders.network.state import AcState
+from feeders.opendss.engine import Engine
+from feeders.opendss.measuring import solve
 from feeders.scenario.plan import Prediction, Setting, normal_setting
-from validation.replay.commands import fed_buses
+from validation.replay.commands import fed_buses, step_commands
 
 
 class Operation(NamedTuple):
@@ -97,6 +99,16 @@ class ReplayedStep:
         errors = np.abs(self.predicted_voltages_pu - self.state.magnitudes_pu)
         errors = errors[self.state.live & self.case.network.node_is_primary & ~np.isnan(errors)]
         return float(errors.max()) if errors.size else None
+
+
+def replay_step(
+    engine: Engine, case: Case, setting: Setting, before: ReplayedStep | None
+) -> ReplayedStep:
+    """Each step starts from a fresh compile, so that its script alone reproduces it."""
+    commands = step_commands(case, setting)
+    engine.run([*case.circuit.commands, *commands])
+    number = before.number + 1 if before else 1
+    return ReplayedStep(case, number, setting, commands, solve(engine, case.network), before)
 
 
 def _by_name(given: dict[str, float], names: tuple[str, ...], short: bool = False) -> Floats:

@@ -10,11 +10,10 @@ from feeders.arrays import Complexes, Floats
 from feeders.case import Case
 from feeders.network.state import LIVE_ABOVE_PU
 from feeders.opendss.engine import Engine
-from feeders.opendss.measuring import solve
 from feeders.scenario.plan import Setting
 from feeders.storm.feeder import StormFeeder
-from validation.replay.commands import fed_buses, step_commands
-from validation.replay.step import Operation, ReplayedStep
+from validation.replay.commands import fed_buses
+from validation.replay.step import Operation, ReplayedStep, replay_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +104,5 @@ def replay_storm_step(
     # A forming generator gives what its island takes, so it has no set point.
     idle = {each.generator.name: 0j for each in feeder.formers if closed[each.breaker]}
     setting = replace(setting, shares=shares, outputs_kva=setting.outputs_kva | idle)
-    commands = step_commands(case, setting)
-    engine.run([*case.circuit.commands, *commands])
-    return StormStep(case, number, setting, commands, solve(engine, network), before, feeder)
+    step = replay_step(engine, case, setting, before)
+    return StormStep(case, number, setting, step.commands, step.state, before, feeder)

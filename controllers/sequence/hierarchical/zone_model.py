@@ -9,6 +9,7 @@ from controllers.agents.areas import partition
 from controllers.model.program import Program, Role
 from controllers.sequence.problem import SequenceFormulation, SequenceProblem
 from controllers.solvers.central import fixed
+from controllers.solvers.rounding import rounding_tiers
 from feeders.arrays import Bools, Floats, Ints, Sparse
 
 
@@ -44,7 +45,10 @@ def zone_models(problem: SequenceProblem, formulation: SequenceFormulation) -> l
 
     firm_pu, ranks, draws = np.zeros(count), np.full(count, -1), np.zeros((count, 2))
     firm_pu[flow.shares[0]] = problem.firm * np.abs(grid.load_pu)
-    ranks[flow.capacitors[0]], ranks[flow.taps[0]] = 0, _tap_ranks(problem)
+    _, tiers = rounding_tiers(
+        grid.network, {s.name: s.normally_closed for s in grid.network.switches}
+    )
+    ranks[flow.capacitors[0]], ranks[flow.taps[0]] = 0, tiers.clip(min=1)
     draws[flow.shares[0]] = np.transpose([grid.load_pu.real, grid.load_pu.imag])
     draws[flow.capacitors[0], 1] = grid.stage_pu.imag
     draws[flow.generator_p[0], 0] = draws[flow.generator_q[0], 1] = -1
@@ -90,16 +94,3 @@ def _without_switching(problem: SequenceProblem, formulation: SequenceFormulatio
         replace(variables, cost=variables.cost / problem.prices.scale), rows.take(stay)
     )
     return fixed(program, variables.role == Role.TOPOLOGY, 1 - marks)
-
-
-def _tap_ranks(problem: SequenceProblem) -> Ints:
-    """After the capacitors, and from the source outwards, so that later taps make up for it."""
-    grid = problem.grid
-    gains = sp.csr_array(abs(grid.tap_gain)[: len(grid.nodes)] > 0)
-    passed = (np.diff(gains.indptr) > 0).astype(int)
-    for node, start in enumerate(grid.link_start[: len(grid.nodes)].tolist()):
-        passed[node] += passed[start] if start >= 0 else 0
-    ranks = np.ones(gains.shape[1], dtype=int)
-    nodes, taps = gains.nonzero()
-    np.maximum.at(ranks, taps, passed[nodes])
-    return ranks

@@ -157,7 +157,6 @@ class Coordination:
                 Subsystem.hold_settings, way == "intact", flow.capacitors[0, is_live > 0]
             )
         else:
-            # From the sources outwards, so that each regulator makes up for those before it.
             of_bus, of_regulator = model.tiers(islands)
             for tier in range(of_regulator.max(initial=0) + 1):
                 if tier != 1:

@@ -16,7 +16,7 @@ from controllers.storm.dmpc.subsystem import aitken
 from controllers.storm.dmpc.window import Chromosomes, Window
 from controllers.storm.islands import Decoder
 from controllers.storm.problem import StormModel
-from cosim.studies.storm.field import Field
+from cosim.studies.stepwise.field import Field
 from feeders.network import topology
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from storm_samples import event, scenario, study, timetable, write_feeder
 
-from cosim.studies.storm.field import Field
+from cosim.studies.stepwise.field import Field
 from feeders.storm.situation import BLOCKED_MIN
 
 

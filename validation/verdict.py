@@ -1,14 +1,12 @@
-"""Replays a plan in OpenDSS, step by step."""
+"""A plan's replayed steps with their findings, and whether it holds."""
 
 from dataclasses import dataclass
 
 from feeders.case import Case
 from feeders.opendss.engine import Engine
-from feeders.opendss.measuring import solve
-from feeders.scenario.plan import Plan, Setting, spell_out
+from feeders.scenario.plan import Plan, spell_out
 from validation.checks.rules import Finding, check
-from validation.replay.commands import step_commands
-from validation.replay.step import ReplayedStep
+from validation.replay.step import ReplayedStep, replay_step
 
 MATCHING_VOLTAGE_PU = 1e-3
 MATCHING_POWER = 3e-3  # of the load served
@@ -43,13 +41,3 @@ def replay(engine: Engine, case: Case, plan: Plan) -> Replay:
     for setting in spell_out(plan, case.network):
         steps.append(replay_step(engine, case, setting, steps[-1] if steps else None))
     return Replay(steps, [check(step) for step in steps])
-
-
-def replay_step(
-    engine: Engine, case: Case, setting: Setting, before: ReplayedStep | None
-) -> ReplayedStep:
-    """Each step starts from a fresh compile, so that its script alone reproduces it."""
-    commands = step_commands(case, setting)
-    engine.run([*case.circuit.commands, *commands])
-    number = before.number + 1 if before else 1
-    return ReplayedStep(case, number, setting, commands, solve(engine, case.network), before)

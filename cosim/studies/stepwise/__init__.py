@@ -1,0 +1,1 @@
+"""Studies that plan and apply one step at a time, with OpenDSS as the plant."""

@@ -1,0 +1,48 @@
+"""The real system, which a controller or a finished plan takes forward one step at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Generic, TypeVar, cast
+
+from feeders.opendss.engine import Engine
+from feeders.scenario.plan import Plan, PlanStep
+from validation.checks.rules import Finding
+from validation.replay.step import ReplayedStep
+from validation.verdict import Replay
+
+_Step = TypeVar("_Step", bound=ReplayedStep)
+
+
+class Plant(ABC, Generic[_Step]):
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.steps: list[_Step] = []  # those that were applied
+        self.findings: list[list[Finding]] = []
+
+    @property
+    def last(self) -> _Step | None:
+        return self.steps[-1] if self.steps else None
+
+    @abstractmethod
+    def trials(self, plan: Plan) -> Iterator[Replay]:
+        """Each step of the plan in AC, after whatever has been applied when it is asked for."""
+
+    def trial(self, plan: Plan) -> Replay:
+        """The next step, under a plan of one whole step. Nothing is applied."""
+        return next(self.trials(plan))
+
+    def step_of(self, trial: Replay) -> _Step:
+        return cast(_Step, trial.steps[0])
+
+    def apply(self, orders: PlanStep, trial: Replay) -> None:
+        self.steps.append(self.step_of(trial))
+        self.findings.append(list(trial.findings[0]))
+
+    def follow(self, plan: Plan) -> Replay:
+        for orders, trial in zip(plan.steps, self.trials(plan), strict=True):
+            self.apply(orders, trial)
+        return self.replay()
+
+    def replay(self) -> Replay:
+        """The steps so far."""
+        return Replay(list(self.steps), list(self.findings))
