@@ -19,7 +19,7 @@ from controllers.transmission.cascading.atc import PlainAtc
 from controllers.transmission.cascading.tl_atc import ThreeLoopAtc
 from controllers.transmission.central import joint_program
 from controllers.transmission.conventional import Conventional
-from controllers.transmission.operators.agents import Operator
+from controllers.transmission.operators import Operator
 from controllers.transmission.problem import OperatorFormulation
 from cosim.studies.loop import Outcome
 from cosim.studies.stepwise.transmission import TransmissionStudy

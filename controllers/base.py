@@ -15,6 +15,7 @@ _Settings = TypeVar("_Settings", bound=Schema)
 _Given = TypeVar("_Given")
 _Controller = TypeVar("_Controller", bound="Controller")
 
+Details = dict[str, Any]  # plain JSON, for the result
 Maker = Callable[[_Given, Context], _Controller]  # a controller's class, and what it is given
 
 
@@ -24,7 +25,7 @@ class Proposal:
     objective: float
     converged: bool
     bound: float | None = None  # no plan does better on the same model
-    details: dict[str, Any] = field(default_factory=dict)  # plain JSON, for the result
+    details: Details = field(default_factory=dict)
     minimises: bool = False  # whether the objective is a cost
     is_unpolished: bool = False  # left unconverged on purpose, as its model is far off
 

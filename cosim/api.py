@@ -73,16 +73,17 @@ def run(
     # The matrices are so small that more threads only get in each other's way.
     with (
         open_engine(engine) as opened,
-        open_teams(workers, scheduler) as teams,
+        open_teams(workers, scheduler) as team,
         threadpool_limits(limits=1),
     ):
         deadline = started + (time_limit_s or math.inf)
-        context = Context(seed, deadline, progress or (lambda text: None), teams.make, channel)
+        context = Context(seed, deadline, progress or (lambda text: None), team, channel)
         context.progress("reading the feeder")
         outcome = open_study(resolved, opened).run(kind, context, repair)
         versions = recording.versions(opened.version())
     names: dict[str, Any] = {"scenario": resolved.name, "controller": name}
-    apart_seconds = round(teams.critical_seconds + channel.waiting_seconds, 3)
+    computing_seconds = sum(each.critical_seconds for each in context.teams)
+    apart_seconds = round(computing_seconds + channel.waiting_seconds, 3)
     return Result(
         **names,
         **recording.outcome_fields(outcome),

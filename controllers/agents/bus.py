@@ -50,7 +50,10 @@ class MessageBus:
         self._under_way: deque[tuple[int, Bools, Floats]] = deque()
 
     def deliver(self, outboxes: Sequence[Floats], waiting: int = 0) -> list[Floats]:
-        """Each agent's inbox. For each round of `waiting`, the same messages go out first."""
+        """Each agent's inbox, from the outboxes of those that send.
+
+        For each round of `waiting`, the same messages go out first.
+        """
         for _ in range(waiting):
             self.deliver(outboxes)
         values = np.concatenate(outboxes)[self._picks]

@@ -19,6 +19,7 @@ class Context:
     progress: Callable[[str], None] = lambda text: None
     team: Callable[[], Team] = LocalTeam
     channel: Channel = field(default_factory=Channel)
+    teams: list[Team] = field(default_factory=list)  # those made so far
 
     @property
     def seconds_left(self) -> float:

@@ -29,6 +29,7 @@ class Driver:
     def __init__(self, context: Context, effort: Effort) -> None:
         self.context, self.effort = context, effort
         self.team = context.team()
+        context.teams.append(self.team)
         self.size = 0
 
     def spawn(

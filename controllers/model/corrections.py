@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from controllers.model.grid import Grid
-from controllers.model.polygon import line_norm
+from controllers.model.program import line_norm
 from controllers.model.secondary_limits import Cut, broken_secondary_limits
 from feeders.arrays import Complexes, Floats, Sparse
 from feeders.case import Case

@@ -7,8 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from controllers.model.corrections import Corrections, planning_band_pu, reactive_loss_slopes
-from controllers.model.polygon import INVERTER_SIDES, LINE_SIDES, directions
-from controllers.model.program import Builder, Program, Role, Term, sparse
+from controllers.model.program import (
+    INVERTER_SIDES,
+    LINE_SIDES,
+    Builder,
+    Program,
+    Role,
+    Term,
+    directions,
+    sparse,
+)
 from controllers.model.radiality import Switching, Wiring
 from feeders.arrays import Ints
 from feeders.case import Case

@@ -13,7 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from feeders.arrays import Bools, Floats, Ints, Sparse
+from feeders.arrays import Bools, Complexes, Floats, Ints, Sparse
+
+# Regular polygons in the P–Q plane stand in for circular limits.
+LINE_SIDES, INVERTER_SIDES = 12, 16
 
 
 class Role(IntEnum):
@@ -182,3 +185,13 @@ def sparse(entries: Sequence[tuple[Any, Any, Any]], shape: tuple[int, int]) -> S
     rows, columns, values = zip(*entries, strict=True) if entries else ((), (), ())
     places = np.array(rows, dtype=int), np.array(columns, dtype=int)
     return sp.csr_array((np.array(values) * 1.0, places), shape=shape)
+
+
+def directions(sides: int) -> Complexes:
+    """The outward normals of half a polygon's sides; the others are their opposites."""
+    return np.asarray(np.exp(2j * np.pi * np.arange(sides // 2) / sides))
+
+
+def line_norm(power: Complexes) -> Floats:
+    """The smallest rating whose polygon holds each power."""
+    return np.asarray(np.abs((power[..., None] * directions(LINE_SIDES).conj()).real).max(axis=-1))

@@ -50,13 +50,11 @@ class Wiring:
         plain = np.flatnonzero((np.diff(inputs.indptr) == 1) & (self.link_switch < 0))
         pairs = zip(inputs.indices[inputs.indptr[plain]], grid.link_end[plain], strict=True)
         self.node_zone_phase = topology.components(len(grid.nodes), pairs)
+        of_node = self.node_zone_phase.tolist()
         self.zone_of_phase = self.node_zone[np.unique(self.node_zone_phase, return_index=True)[1]]
         fixed = np.flatnonzero((np.diff(inputs.indptr) != 1) & (self.link_switch < 0))
         self._fixed_edges = [
-            (
-                int(self.node_zone_phase[start]) if start >= 0 else _SUPPLY,
-                int(self.node_zone_phase[end]),
-            )
+            (of_node[start] if start >= 0 else _SUPPLY, of_node[end])
             for start, end in zip(grid.link_start[fixed], grid.link_end[fixed], strict=True)
         ]
         self.self_fed = {child for _, child in self._fixed_edges}

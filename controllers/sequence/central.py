@@ -18,7 +18,7 @@ from controllers.solvers.highs import Solution, Status
 from feeders.arrays import Floats
 from feeders.case import Case
 from feeders.network.state import AcState
-from feeders.scenario.plan import Plan, Setting
+from feeders.scenario.plan import Setting
 
 _LEFT_OUT_PU = 1e-5  # the losses that a solution may lack, in all
 _SEARCH_SHARE = 0.7  # of the time left, so that the sequence found can still be dispatched
@@ -84,18 +84,12 @@ class CentralSequence:
         self, formulation: SequenceFormulation, x: Floats, bound: float, status: Status
     ) -> Proposal:
         problem, schedule = self.problem, self.problem.schedule
-        costs = problem.costs(formulation.terms @ x, x[formulation.switching.closed] > 0.5)
-        objective = sum(costs.values())
+        steps, closed = problem.plan_steps(formulation, x), x[formulation.switching.closed] > 0.5
+        is_optimal, details = status is Status.OPTIMAL, {"status": status.value}
+        proposal = problem.proposal(steps, formulation.terms @ x, closed, is_optimal, details)
         most = schedule.operations(schedule.forced) + schedule.steps * schedule.most_operations
         bound -= most * (problem.prices.deterrent - problem.prices.operation)
-        return Proposal(
-            Plan(scenario=problem.case.scenario.name, steps=problem.plan_steps(formulation, x)),
-            objective,
-            converged=status is Status.OPTIMAL,
-            bound=min(bound, objective) if np.isfinite(bound) else None,
-            details={"status": status.value, "costs": costs},
-            minimises=True,
-        )
+        return replace(proposal, bound=min(bound, proposal.objective) if bound > -np.inf else None)
 
     def _searched(self, formulation: SequenceFormulation, seconds: float) -> Solution:
         """Taps and capacitors are relaxed while the switching is sought; the bound holds still."""

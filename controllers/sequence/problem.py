@@ -4,25 +4,23 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from controllers.base import Details, Proposal
 from controllers.model.corrections import Corrections
 from controllers.model.grid import Grid
-from controllers.model.lindistflow import Flow, FlowModel
+from controllers.model.lindistflow import Flow, FlowModel, Formulation
 from controllers.model.prediction import plan_steps
-from controllers.model.program import Builder, Program, Role
+from controllers.model.program import Builder, Role
 from controllers.model.radiality import Switching, Wiring
 from controllers.sequence.losses import Losses
 from controllers.sequence.prices import TERMS, make_prices
 from controllers.sequence.schedule import make_schedule
 from feeders.arrays import Bools, Floats, Ints
 from feeders.case import Case
-from feeders.scenario.plan import PlanStep, Setting
+from feeders.scenario.plan import Plan, PlanStep, Setting
 
 
 @dataclass(frozen=True, eq=False)
-class SequenceFormulation:
-    program: Program
-    switching: Switching
-    flow: Flow
+class SequenceFormulation(Formulation):
     gaps: Ints  # the voltage across each conductor of each switch
     squares: Ints
     terms: Floats  # the first four terms of (1) × variables; a blackout's cost is the constant
@@ -110,12 +108,16 @@ class SequenceProblem:
         gaps = np.setdiff1d(voltages, flow.u).reshape(builder.steps, -1)
         return SequenceFormulation(program, switching, flow, gaps, squares, np.asarray(terms))
 
-    def costs(self, terms: Floats, closed: Bools) -> dict[str, float]:
-        """The five terms of (1), from a formulation's four over all steps and the switch states."""
+    def proposal(
+        self, steps: list[PlanStep], terms: Floats, closed: Bools, converged: bool, details: Details
+    ) -> Proposal:
+        """With the five terms of (1): a formulation's four over all steps, and the switching."""
         blackout = len(closed) * self.prices.dead_zones.sum()
         switching = self.prices.operation * self.schedule.operations(closed)
         figures = np.append(terms, switching) + blackout * np.eye(len(TERMS))[0]
-        return dict(zip(TERMS, (figures.round(9) + 0.0).tolist(), strict=True))
+        costs = dict(zip(TERMS, (figures.round(9) + 0.0).tolist(), strict=True))
+        plan, cost = Plan(scenario=self.case.scenario.name, steps=steps), sum(costs.values())
+        return Proposal(plan, cost, converged, details=details | {"costs": costs}, minimises=True)
 
     def bus_zones(self) -> dict[str, int]:
         buses = self.case.network.buses

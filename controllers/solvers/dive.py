@@ -105,12 +105,12 @@ class _Relaxation:
             return
         # Dropping them all at once lifts a voltage too far, so other loads must be free to follow.
         variables = self._program.variables
-        self._highs.restrict(columns, variables.lower[columns], variables.upper[columns])
+        self._highs.set_bounds(columns, variables.lower[columns], variables.upper[columns])
         self.round_one_by_one(columns)
 
     def _fractions(self, columns: Ints) -> Ints:
         return np.extract(np.abs(self.x - np.round(self.x))[columns] > _WHOLE_WITHIN, columns)
 
     def _fix(self, columns: Ints, values: Floats) -> float:
-        self._highs.restrict(columns, values, values)
+        self._highs.set_bounds(columns, values, values)
         return self.solve()

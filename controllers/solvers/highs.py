@@ -94,19 +94,19 @@ class Highs:
         self._highs = cast(Any, highspy.Highs())  # its stubs insist on exact dtypes
         self._highs.silent()
         self.configure(options)
-        kept = self._small.kept
-        self._highs.addVars(len(kept), *self._small.bounds)
-        self.price(kept, program.variables.cost[kept])
+        self._all = np.arange(len(self._small.kept), dtype=np.int32)
+        self._highs.addVars(len(self._all), *self._small.bounds)
+        self.price(program.variables.cost)
         self._is_in = self._small.is_used_up.copy()
 
     def configure(self, options: Options) -> None:
         for option, value in options.items():
             self._highs.setOptionValue(option, value)
 
-    def price(self, which: Ints, cost: Floats) -> None:
-        self._highs.changeColsCost(len(which), self._columns(which), cost)
+    def price(self, cost: Floats) -> None:
+        self._highs.changeColsCost(len(self._all), self._all, cost[self._small.kept])
 
-    def restrict(self, which: Ints, lower: Floats, upper: Floats) -> None:
+    def set_bounds(self, which: Ints, lower: Floats, upper: Floats) -> None:
         self._highs.changeColsBounds(len(which), self._columns(which), lower, upper)
 
     def add_penalty(self, which: Ints, widths: Floats) -> None:
@@ -134,7 +134,7 @@ class Highs:
         """Add weights · |x − point| to the cost. Returns the constant part of that."""
         kept, variables = self._small.kept, self.program.variables
         side = (point <= variables.lower) * 1.0 - (point >= variables.upper)
-        self.price(kept, (variables.cost + weights * side)[kept])
+        self.price(variables.cost + weights * side)
         moved = kept[((variables.lower < point) & (point < variables.upper) & (weights > 0))[kept]]
         self.add_penalty(moved, np.array([np.inf]))
         self.set_slopes(np.tile(weights[moved], 2))
@@ -181,15 +181,6 @@ class Highs:
         if basis.valid:
             highs.setBasis(basis)
         return found
-
-    @property
-    def point_slopes(self) -> Floats:
-        """How the last relaxation's value changes as the penalty's point moves."""
-        return np.asarray(np.take(self._found.row_dual, self._penalty_rows))
-
-    @property
-    def rows_in(self) -> int:
-        return int(self._is_in.sum())
 
     def take_in_broken(self, x: Floats) -> bool:
         joining = self._rule.joining(self.program.excess(x), self._is_in)

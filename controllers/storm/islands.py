@@ -41,12 +41,9 @@ class Decoder:
         self._damaged = [model.position.get(name, -1) for name in model.lines]
         self._zone_of_phase: list[int] = wiring.zone_of_phase.tolist()
         self._zone_pairs: list[list[int]] = model.switch_zones.T.tolist()
-        zone_phase = wiring.node_zone_phase.tolist()
+        of_node = wiring.node_zone_phase.tolist()
         self._zone_phase_pairs = [
-            [
-                (zone_phase[grid.link_start[k]], zone_phase[grid.link_end[k]])
-                for k in grid.links_of[index]
-            ]
+            [(of_node[grid.link_start[k]], of_node[grid.link_end[k]]) for k in grid.links_of[index]]
             for index in grid.switches
         ]
         rating = {model.position[f.breaker]: f.generator.max_kw for f in model.feeder.formers}

@@ -10,9 +10,8 @@ import scipy.sparse as sp
 from controllers.model.corrections import Corrections, uncorrected
 from controllers.model.grid import Grid
 from controllers.model.lindistflow import Flow, FlowModel, Formulation
-from controllers.model.polygon import INVERTER_SIDES, directions
 from controllers.model.prediction import plan_steps
-from controllers.model.program import Builder, Role
+from controllers.model.program import INVERTER_SIDES, Builder, Role, directions
 from controllers.model.radiality import Switching, Wiring
 from controllers.solvers.rounding import rounding_tiers
 from feeders.arrays import Bools, Floats, Ints
@@ -54,10 +53,8 @@ class StormModel:
         self.cost_unit = typical * grid.base_kva * feeder.step_min / 60
 
     def tiers(self, islands: Sequence[Island]) -> tuple[Ints, Ints]:
-        closed = {at for each in islands for at in each.switches}
-        return rounding_tiers(
-            self.case.network, {n: at in closed for n, at in self.position.items()}
-        )
+        on = {at for each in islands for at in each.switches}
+        return rounding_tiers(self.case.network, {n: at in on for n, at in self.position.items()})
 
     def links(self, former: Former) -> Ints:
         return self.grid.index[list(former.source.terminals[0])]

@@ -21,15 +21,13 @@ def job_times(situation: Situation) -> tuple[Floats, Floats]:
 def urgencies(model: StormModel, situation: Situation) -> Floats:
     """For each job, the cost per minute of the load that its line normally carries."""
     grid = model.grid
-    outage_cost = (
-        model.feeder.outage_costs(model.feeder.level(situation.step)) / model.feeder.step_min
-    )
-    behind = np.bincount(grid.loads.node, outage_cost, len(grid.link_end))
+    per_min = model.feeder.outage_costs(model.feeder.level(situation.step)) / model.feeder.step_min
+    behind = np.bincount(grid.loads.node, per_min, len(grid.link_end))
     for node in range(len(grid.nodes) - 1, 0, -1):
         if (start := grid.link_start[node]) >= 0:
             behind[start] += behind[node]
     links = [grid.links_of.get(grid.network.branch_index[job.line], []) for job in situation.jobs]
-    least = 1e-3 * outage_cost.sum() or 1.0  # a line that feeds nothing must be repaired too
+    least = 1e-3 * per_min.sum() or 1.0  # a line that feeds nothing must be repaired too
     return np.array([behind[each].sum() + least for each in links])
 
 

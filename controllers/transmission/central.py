@@ -10,8 +10,8 @@ from controllers.agents.context import Context
 from controllers.model.program import Program, Rows, Variables
 from controllers.solvers import highs
 from controllers.solvers.central import amended, central_settings, fixed, required
-from controllers.transmission.controller import Agreement, PlainController
-from controllers.transmission.operators.agents import TARGET_SIZE, Operator
+from controllers.transmission.controller import Agreement, TransmissionController
+from controllers.transmission.operators import TARGET_SIZE, Operator
 from controllers.transmission.problem import OperatorFormulation
 from feeders.arrays import Floats
 from feeders.transmission.system import System
@@ -19,7 +19,7 @@ from feeders.transmission.system import System
 _TIDINESS = 0.01  # the operators' own preferences, against a boundary power that moves
 
 
-class CentralTransmission(PlainController):
+class CentralTransmission(TransmissionController):
     """The operators hand in their whole models, and are told their decisions."""
 
     is_distributed = False

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +11,7 @@ from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
 from controllers.agents.team import Agents
 from controllers.base import Proposal
-from controllers.transmission.operators.agents import (
-    DistributionOperator,
-    Operator,
-    TransmissionOperator,
-)
+from controllers.transmission.operators import DistributionOperator, Operator, TransmissionOperator
 from feeders.arrays import Floats
 from feeders.network.state import AcState
 from feeders.scenario.plan import Plan, PlanStep, Prediction, Setting
@@ -35,15 +31,11 @@ class Agreement:
     details: dict[str, Any] = field(default_factory=dict)
 
 
-_Grid = TypeVar("_Grid", bound=TransmissionOperator)
-_Feeder = TypeVar("_Feeder", bound=DistributionOperator)
-
-
-class TransmissionController(Generic[_Grid, _Feeder]):
+class TransmissionController:
     """Plans one step at a time. Agent 0 is the transmission operator."""
 
-    transmission_operator: type[_Grid]
-    distribution_operator: type[_Feeder]
+    transmission_operator = TransmissionOperator
+    distribution_operator = DistributionOperator
     is_distributed = True
     tolerance_mw = 1e-3  # between the two sides of a boundary
 
@@ -114,28 +106,22 @@ class TransmissionController(Generic[_Grid, _Feeder]):
         return None if state.failure else grid_state(self.system, state), feeders
 
 
-class PlainController(TransmissionController[TransmissionOperator, DistributionOperator]):
-    transmission_operator = TransmissionOperator
-    distribution_operator = DistributionOperator
-
-
 class Lines:
     """The message buses between the transmission operator and each distribution operator."""
 
     def __init__(self, driver: Driver, up_size: int, down_size: int, reliable: bool) -> None:
         """An iteration heals a lost message, but one that stands alone must be `reliable`."""
-        systems, self._empty = range(1, driver.size), np.zeros(0)
-        self._count = count = len(systems)
+        systems, count = range(1, driver.size), driver.size - 1
         up = [Route(each, 0, np.arange(up_size)) for each in systems]
         down = [Route(0, each, (each - 1) * down_size + np.arange(down_size)) for each in systems]
         self._up = driver.bus(up, [0, *[up_size] * count], reliable)
         self._down = driver.bus(down, [down_size * count, *[0] * count], reliable)
 
     def up(self, outboxes: Sequence[Floats]) -> Floats:
-        return self._up.deliver([self._empty, *outboxes])[0]
+        return self._up.deliver(outboxes)[0]
 
     def down(self, outbox: Floats) -> list[Floats]:
-        return self._down.deliver([outbox, *[self._empty] * self._count])[1:]
+        return self._down.deliver([outbox])[1:]
 
 
 def _joined(parts: list[PlanStep]) -> PlanStep:

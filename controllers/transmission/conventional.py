@@ -7,15 +7,16 @@ output. The transmission operator alone decides when it comes on.
 import numpy as np
 
 from controllers.agents.context import Context
+from controllers.agents.team import Agents
 from controllers.base import settings_for
 from controllers.transmission.controller import Agreement, Lines, TransmissionController
-from controllers.transmission.operators.agents import (
+from controllers.transmission.models.grid import Blocks
+from controllers.transmission.operators import (
     SLIGHT,
     TARGET_SIZE,
     DistributionOperator,
     TransmissionOperator,
 )
-from controllers.transmission.operators.grid_model import Blocks
 from feeders.arrays import Floats, Ints
 from feeders.scenario.schema import Schema
 from feeders.transmission.system import System
@@ -70,7 +71,9 @@ class _Dispatcher(TransmissionOperator):
         return self.formulation.pickups[-len(self.model.data.substations) :]
 
 
-class Conventional(TransmissionController[_Dispatcher, _Block]):
+class Conventional(TransmissionController):
+    grid: Agents[_Dispatcher]
+    feeders: Agents[_Block]
     transmission_operator = _Dispatcher
     distribution_operator = _Block
 

@@ -1,13 +1,11 @@
 """What the transmission operator's model and the distribution operators' have in common."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from controllers.model.program import Builder, Program, Role
 from feeders.arrays import Floats, Ints
-from feeders.scenario.plan import PlanStep
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,15 +17,6 @@ class OperatorFormulation:
     reach: Floats  # the most that each of those can be, in either direction
     pickups: Ints
     tidy_cost: Floats  # chooses among plans with the same objective
-
-
-class Model(Protocol):
-    owner: str
-
-    def formulate(self, time_is_free: bool) -> OperatorFormulation: ...
-
-    def part_of_plan(self, x: Floats) -> PlanStep:
-        """A solution of the last formulation, as this operator's settings."""
 
 
 def distance(builder: Builder, variables: Ints, anchor: Floats, cost: float = 0.0) -> Ints:
@@ -51,8 +40,10 @@ class Preferences:
     def near(self, variables: Ints, anchor: Floats, weight: float) -> None:
         self.low(distance(self.builder, variables, anchor), weight)
 
-    def cost(self, program: Program) -> Floats:
+    def formulation(
+        self, program: Program, boundary: Ints, reach: Floats, pickups: Ints
+    ) -> OperatorFormulation:
         cost = np.zeros(len(program.variables))
         for variables, weight in self._costs:
             cost[variables] += weight
-        return cost
+        return OperatorFormulation(program, boundary, reach, pickups, cost)

@@ -8,22 +8,6 @@ from controllers.agents.team import LocalTeam, Team
 from feeders.errors import InputError
 
 
-class Teams:
-    """Makes the teams of one run, and remembers them for their time."""
-
-    def __init__(self, kind: Callable[[], Team]) -> None:
-        self._kind = kind
-        self._made: list[Team] = []
-
-    def make(self) -> Team:
-        self._made.append(self._kind())
-        return self._made[-1]
-
-    @property
-    def critical_seconds(self) -> float:
-        return sum(team.critical_seconds for team in self._made)
-
-
 def wants_dask(workers: int | None, scheduler: str | None) -> bool:
     if workers is None and scheduler is None:
         return False
@@ -37,11 +21,11 @@ def wants_dask(workers: int | None, scheduler: str | None) -> bool:
 
 
 @contextmanager
-def open_teams(workers: int | None, scheduler: str | None) -> Iterator[Teams]:
+def open_teams(workers: int | None, scheduler: str | None) -> Iterator[Callable[[], Team]]:
     if not wants_dask(workers, scheduler):
-        yield Teams(LocalTeam)
+        yield LocalTeam
         return
     from cosim.runtime.cluster import DaskTeam, open_client
 
     with open_client(workers, scheduler) as client:
-        yield Teams(lambda: DaskTeam(client))
+        yield lambda: DaskTeam(client)

@@ -7,7 +7,7 @@ from pypower.api import case118, ppoption, runpf
 from transmission_samples import replay, t6d2
 
 import cosim
-from controllers.transmission.operators.lpac import Lpac
+from controllers.transmission.models.lpac import Lpac
 from cosim.api import resolve_scenario
 from cosim.studies.stepwise.transmission import GridPlant
 from feeders.case import feeder_script

@@ -28,7 +28,7 @@ from feeders.case import Case
 from feeders.errors import NoPlanError
 from feeders.isolation import with_steps
 from feeders.network.state import AcState
-from feeders.scenario.plan import Plan, PlanStep, Setting
+from feeders.scenario.plan import PlanStep, Setting
 from feeders.scenario.schema import Schema
 
 # The largest disagreement on a border value in pu, and the norm of that on the prices.
@@ -140,9 +140,7 @@ class HierarchicalAdmm:
         failed = hierarchy.agree(islands, phase, tolerance, self.settings.max_iterations)
         self._disagreed |= {each for each in failed if hierarchy.is_unsettled(each)}
         agreed = [each for each in islands if each not in failed]
-        for island, reports in zip(
-            agreed, hierarchy.ask(ZoneController.report, agreed), strict=True
-        ):
+        for island, reports in hierarchy.ask(ZoneController.report, agreed).items():
             agreement = hierarchy.agreements[island]
             excess = {zone: report.excess for zone, report in reports.items()}
             total = sum(excess.values()) + agreement.unsettled_cost
@@ -169,9 +167,7 @@ class HierarchicalAdmm:
         for way in RoundingWay:
             moves = self.hierarchy.ask(ZoneController.round, islands, rank, way)
             if way is RoundingWay.SUITABLY:
-                islands = [
-                    each for each, zones in zip(islands, moves, strict=True) if any(zones.values())
-                ]
+                islands = [each for each in islands if any(moves[each].values())]
             for island in islands:
                 agreements[island] = copy(relaxed[island])
                 agreements[island].restart()
@@ -181,9 +177,7 @@ class HierarchicalAdmm:
 
     def _proposal(self, chosen: Candidate, status: str) -> Proposal:
         problem, islands = self.problem, chosen.distinct_islands
-        decisions = dict(
-            zip(islands, self.hierarchy.ask(ZoneController.decisions, islands), strict=True)
-        )
+        decisions = self.hierarchy.ask(ZoneController.decisions, islands)
         first = self._formulations[0]
         variables, terms = first.program.variables, np.zeros(len(first.terms))
         steps: list[PlanStep] = []
@@ -196,21 +190,15 @@ class HierarchicalAdmm:
                     terms += self._formulations[self._version[island]].terms[:, ids] @ values
             x[first.switching.closed] = closed
             steps += problem.plan_steps(first, x)
-        costs = problem.costs(terms, chosen.closed)
-        return Proposal(
-            Plan(scenario=problem.case.scenario.name, steps=steps),
-            sum(costs.values()),
-            converged=True,  # only a sequence on which all zones have agreed gets here
-            details={
-                "agents": self.driver.size + 1,
-                "clusters": problem.bus_zones(),
-                "status": status,
-                "costs": costs,
-                "sequences_tried": self._tried,
-                "islands_without_agreement": len(self._disagreed),
-            },
-            minimises=True,
-        )
+        details = {
+            "agents": self.driver.size + 1,
+            "clusters": problem.bus_zones(),
+            "status": status,
+            "sequences_tried": self._tried,
+            "islands_without_agreement": len(self._disagreed),
+        }
+        # Only a sequence on which all zones have agreed gets here.
+        return problem.proposal(steps, terms, chosen.closed, converged=True, details=details)
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         assert self._chosen is not None

@@ -50,12 +50,12 @@ class Hierarchy:
         /,
         *common: _Common.args,
         **keywords: _Common.kwargs,
-    ) -> list[dict[int, _Answer]]:
+    ) -> dict[IslandTree, dict[int, _Answer]]:
         """For each island, the answer of each of its zones."""
         zones = self.zones.numbers
         numbers = [[self._numbers[i] for i in islands if zone in i.graph] for zone in zones]
         answers = [iter(each) for each in self.zones.scatter(method, numbers, *common, **keywords)]
-        return [{zone: next(answers[zone]) for zone in island.zones} for island in islands]
+        return {each: {zone: next(answers[zone]) for zone in each.zones} for each in islands}
 
     def is_unsettled(self, island: IslandTree) -> bool:
         """Whether the last iterations ended before its zones had agreed."""
@@ -95,14 +95,12 @@ class Hierarchy:
         self._order = np.argsort([place for each in self._places for place in each])
 
     def _sweep(self, tolerance: tuple[float, float], order: None, measured: bool) -> list[Floats]:
-        nothing = np.zeros(0)
         orders = np.concatenate([part for e in self._active for part in (e.rho, e.target)])
-        inboxes = self._down.deliver([nothing] * self.driver.size + [orders])
+        inboxes = self._down.deliver([orders])
         busy = [zone for zone, shapes in enumerate(self._shapes) if shapes]
         requests = [(inboxes[zone], self._shapes[zone]) for zone in busy]
-        answers = iter(self.zones.only(busy).scatter(ZoneController.solve, requests))
-        outboxes = [next(answers) if shapes else nothing for shapes in self._shapes]
-        heard = self._up.deliver([*outboxes, nothing])[-1][self._order]
+        outboxes = self.zones.only(busy).scatter(ZoneController.solve, requests)
+        heard = self._up.deliver(outboxes)[-1][self._order]
 
         worst, unsettled = np.zeros(2), []
         for each in self._active:

@@ -11,6 +11,7 @@ from controllers.sequence.problem import SequenceFormulation, SequenceProblem
 from controllers.solvers.central import fixed
 from controllers.solvers.rounding import rounding_tiers
 from feeders.arrays import Bools, Floats, Ints, Sparse
+from feeders.scenario.plan import normal_setting
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +46,7 @@ def zone_models(problem: SequenceProblem, formulation: SequenceFormulation) -> l
 
     firm_pu, ranks, draws = np.zeros(count), np.full(count, -1), np.zeros((count, 2))
     firm_pu[flow.shares[0]] = problem.firm * np.abs(grid.load_pu)
-    _, tiers = rounding_tiers(
-        grid.network, {s.name: s.normally_closed for s in grid.network.switches}
-    )
+    tiers = rounding_tiers(grid.network, normal_setting(grid.network).closed)[1]
     ranks[flow.capacitors[0]], ranks[flow.taps[0]] = 0, tiers.clip(min=1)
     draws[flow.shares[0]] = np.transpose([grid.load_pu.real, grid.load_pu.imag])
     draws[flow.capacitors[0], 1] = grid.stage_pu.imag
@@ -90,7 +89,5 @@ def _without_switching(problem: SequenceProblem, formulation: SequenceFormulatio
     marks[switching.closed] = marks[switching.feeds] = 1
     stay = (abs(rows.matrix) @ marks == 0) & (abs(rows.matrix) @ ~variables.integer > 0)
     stay |= (rows.defines >= 0) | (abs(rows.matrix) @ (variables.role == Role.SETTING) > 0)
-    program = Program(
-        replace(variables, cost=variables.cost / problem.prices.scale), rows.take(stay)
-    )
-    return fixed(program, variables.role == Role.TOPOLOGY, 1 - marks)
+    scaled = replace(variables, cost=variables.cost / problem.prices.scale)
+    return fixed(Program(scaled, rows.take(stay)), variables.role == Role.TOPOLOGY, 1 - marks)

@@ -65,11 +65,11 @@ class NodalAdmm:
         self._count += 1
         late = min(max(self._count - _PATIENCE, 0), _GROWING_FOR)
         rho = self.settings.rho * _GROWTH**late
-        count, nothing = len(self.nodes.numbers), [np.zeros(0)]
+        count = len(self.nodes.numbers)
         sent = self.nodes.broadcast(NodeAgent.send, rho)
-        inboxes = self._out.deliver(sent + nothing * len(self.branches.numbers))[count:]
+        inboxes = self._out.deliver(sent)[count:]
         answers = self.branches.scatter(BranchAgent.answer, inboxes, rho, late == _GROWING_FOR)
-        inboxes = self._back.deliver(nothing * count + answers)[:count]
+        inboxes = self._back.deliver(answers)[:count]
         return self.nodes.scatter(NodeAgent.hear, inboxes)
 
     def propose(self) -> Proposal:
@@ -81,9 +81,8 @@ class NodalAdmm:
             most = self.settings.max_iterations
             self._converged = self.driver.iterate(self._sweep, "nodal", tolerance, most)
         given = self.nodes.broadcast(NodeAgent.decision)
-        plan, costs = self.problem.plan(given, self.branches.broadcast(BranchAgent.decision))
-        details = {"agents": self.driver.size, "clusters": self.problem.bus_nodes(), "costs": costs}
-        return Proposal(plan, sum(costs.values()), self._converged, details=details, minimises=True)
+        flows = self.branches.broadcast(BranchAgent.decision)
+        return self.problem.plan(given, flows, self._converged)
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         """The agents start again only where a limit of theirs has fallen."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from controllers.base import Proposal
 from controllers.sequence.nodal.agents import BranchData, NodeData, Supply
 from controllers.sequence.nodal.flow_limits import FlowLimits
 from controllers.sequence.nodal.network import spans
@@ -13,40 +14,34 @@ from controllers.sequence.problem import SequenceProblem
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
 from feeders.network.state import AcState
-from feeders.scenario.plan import Plan, PlanStep, Prediction, SetPoint, bank_state
+from feeders.scenario.plan import PlanStep, Prediction, SetPoint, bank_state
 
 _MEAN_ZONE_COST = 100.0  # money is scaled so that the mean zone costs the paper's c_ENS
 _MOST_TAKEN_BACK_PU = 30.0  # by a source: ten times the feeder's load, so in effect no limit
 _LEAST_OPERATION_COST = 1.0  # so that no switch moves for nothing
 
 
-class NodalProblem:
+class NodalProblem(SequenceProblem):
     """Powers are in the grid's per unit."""
 
     def __init__(self, case: Case) -> None:
-        assert case.scenario.sequence is not None
-        self.case, self._whole = case, SequenceProblem(case)
-        self.grid, self.wiring = grid, wiring = self._whole.grid, self._whole.wiring
-        self.spans, self._prices = spans(wiring), self._whole.prices
-        dead_costs = self._prices.dead_zones
-        self._money = (
-            _MEAN_ZONE_COST / dead_costs[dead_costs > 0].mean() if dead_costs.any() else 1.0
-        )
+        super().__init__(case)
+        grid, wiring, self.spans = self.grid, self.wiring, spans(self.wiring)
+        costs = self.prices.dead_zones
+        self._money = _MEAN_ZONE_COST / costs[costs > 0].mean() if costs.any() else 1.0
         self._load_zone = wiring.node_zone[grid.loads.node]
         self._generator_zone = wiring.node_zone[grid.generators.node]
         self._load_pu = grid.load_pu.real * grid.loads.attached
         most_kw = np.array([each.max_kw for each in grid.network.generators])
         self._generator_pu = most_kw * grid.generators.attached / grid.base_kva
-        self._can_shed = ~self._whole.firm & (self._load_pu > 0)
+        self._can_shed = ~self.firm & (self._load_pu > 0)
         # Loads of one zone and one priority are shed alike.
         self._classes = [
             [
                 np.flatnonzero(here & (case.priority == priority))
                 for priority in np.unique(case.priority[here])
             ]
-            for here in (
-                self._can_shed & (self._load_zone == zone) for zone in range(len(dead_costs))
-            )
+            for here in (self._can_shed & (self._load_zone == zone) for zone in range(len(costs)))
         ]
         self._limits = FlowLimits(case, wiring, self.spans)
         self._controls = VoltageControls(case)
@@ -55,14 +50,14 @@ class NodalProblem:
         self._states: Bools = np.zeros((0, 0), dtype=bool)
         self._lossless_pu: list[float] = []
         self._flows: list[tuple[int, float]] = []
-        self._supplied: Floats = np.zeros(len(dead_costs))
+        self._supplied: Floats = np.zeros(len(costs))
 
     @property
     def energy_price(self) -> float:
-        return self._prices.source * self._money
+        return self.prices.source * self._money
 
     def nodes(self) -> list[NodeData]:
-        prices, money, wiring = self._prices, self._money, self.wiring
+        prices, money, wiring = self.prices, self._money, self.wiring
         sources = wiring.node_zone[self.grid.source_links]
         nodes = []
         for zone, classes in enumerate(self._classes):
@@ -89,9 +84,9 @@ class NodalProblem:
 
     def branches(self) -> list[BranchData]:
         """An operation is paid once, and what it restores pays at every step that is left."""
-        schedule = self._whole.schedule
+        schedule = self.schedule
         steps_left = max(schedule.steps - len(schedule.forced), 1)
-        cost = max(self._prices.operation * self._money / steps_left, _LEAST_OPERATION_COST)
+        cost = max(self.prices.operation * self._money / steps_left, _LEAST_OPERATION_COST)
         branches = []
         for span, (forward, backward) in zip(
             self.spans, self._limits.branches.tolist(), strict=True
@@ -120,14 +115,11 @@ class NodalProblem:
             starts.append([-flow, backward, forward, flow, forward, backward])
         return starts
 
-    def bus_nodes(self) -> dict[str, int]:
-        return self._whole.bus_zones()
-
     def plan(
-        self, given: Sequence[list[float] | None], flows: Sequence[tuple[int, float]]
-    ) -> tuple[Plan, dict[str, float]]:
+        self, given: Sequence[list[float] | None], flows: Sequence[tuple[int, float]], agreed: bool
+    ) -> Proposal:
         """The plan, and its cost as the other controllers count it: (1) of Shen and others."""
-        schedule, prices = self._whole.schedule, self._prices
+        schedule, prices = self.schedule, self.prices
         shares, outputs = self._dispatch(given)
         self._flows = list(flows)
         for zone in self.wiring.node_zone[self.grid.source_links]:
@@ -149,8 +141,8 @@ class NodalProblem:
                 prices.losses * losses,
             ]
             steps.append(self._step(closed, served, generated, source))
-        plan = Plan(scenario=self.case.scenario.name, steps=steps)
-        return plan, self._whole.costs(terms, self._states)
+        details = {"agents": len(given) + len(flows), "clusters": self.bus_zones()}
+        return self.proposal(steps, terms, self._states, agreed, details)
 
     def _dispatch(self, given: Sequence[list[float] | None]) -> tuple[Floats, Floats]:
         """Each node's supplies stand in the order in which `nodes` lists them."""
@@ -168,9 +160,8 @@ class NodalProblem:
 
         Agents that stopped before they agreed may have given a zone two parents. The first counts.
         """
-        schedule = self._whole.schedule
         closed = np.zeros(len(self.wiring.switch_names), dtype=bool)
-        fed = set(np.flatnonzero(live_zones(schedule, self.spans, closed)).tolist())
+        fed = set(np.flatnonzero(live_zones(self.schedule, self.spans, closed)).tolist())
         queue = sorted(fed)
         for zone in queue:
             for span, (direction, _) in zip(self.spans, flows, strict=True):

@@ -18,10 +18,8 @@ def live_zones(schedule: Schedule, spans: Sequence[Span], closed: Bools) -> Bool
     return np.isin(labels, labels[sources[~schedule.dead_buses[wiring.zone_bus[sources]]]])
 
 
-def safe_order(
-    schedule: Schedule, spans: Sequence[Span], wanted: Bools, dead_costs: Floats
-) -> Bools:
-    """The switches' states at each step. `dead_costs` has the cost of each dead zone.
+def safe_order(schedule: Schedule, spans: Sequence[Span], wanted: Bools, costs: Floats) -> Bools:
+    """The switches' states at each step. `costs` has the cost of each dead zone.
 
     While switches open, what is live is part of the old network; while they close, part of the
     new one. So no step can make a loop. Switches between zones that stay dead are left alone.
@@ -38,12 +36,12 @@ def safe_order(
         return closed ^ np.isin(np.arange(len(closed)), switches)
 
     def preference(switches: list[int]) -> tuple[bool, float]:
-        return closed[switches[0]], float(dead_costs @ live_zones(schedule, spans, after(switches)))
+        return closed[switches[0]], float(costs @ live_zones(schedule, spans, after(switches)))
 
     def is_done() -> bool:
         """The closings that are left would reach only zones that cost nothing while dead."""
         waiting = final & ~live_zones(schedule, spans, closed)
-        return not dead_costs[waiting].any() and not any(closed[each[0]] for each in moves)
+        return not costs[waiting].any() and not any(closed[each[0]] for each in moves)
 
     operations = 0
     while moves and not is_done():

@@ -9,12 +9,12 @@ from pydantic import Field
 
 from controllers.agents.areas import partition
 from controllers.agents.bus import Route
+from controllers.agents.clustering import cut_subsystems
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
 from controllers.model.lindistflow import Formulation
 from controllers.model.program import Program, Role
 from controllers.storm.dmpc.genetic import SearchSettings
-from controllers.storm.dmpc.partition import cut_subsystems
 from controllers.storm.dmpc.subsystem import Subsystem, border
 from controllers.storm.problem import Island, StormModel
 from feeders.arrays import Floats
@@ -64,12 +64,10 @@ class Coordination:
         if not self.driver.size:
             wanted = max(4, len(model.load_zone) // _MOST_LOADS_WANTED)
             self._bus_subsystem = cut_subsystems(model.grid, settings.subsystems or wanted)
-            count = int(self._bus_subsystem.max()) + 1
-            self.agents = self.driver.spawn(
-                Subsystem, [(settings.penalty, settings.aitken)] * count
-            )
+            own = [(settings.penalty, settings.aitken)] * (int(self._bus_subsystem.max()) + 1)
+            self.agents = self.driver.spawn(Subsystem, own)
         self._cover_new_buses()
-        program = model.dispatch(0, model.uncorrected(), with_margin=False).program
+        program = self._on_paper(0)
         areas = partition(program, self._bus_subsystem)
         zone = np.zeros(len(self._bus_subsystem), dtype=int)
         zone[model.grid.node_bus] = model.wiring.node_zone
@@ -98,13 +96,14 @@ class Coordination:
         buses = zip(self.model.case.network.buses, self._bus_subsystem.tolist(), strict=True)
         return {bus.name: number + 1 for bus, number in buses if number >= 0}
 
+    def _on_paper(self, level: int) -> Program:
+        return self.model.dispatch(level, self.model.uncorrected(), with_margin=False).program
+
     def served(self, level: int, islands: Sequence[Island]) -> Floats | None:
         """On the paper's model: lossless, and with taps and capacitors continuous."""
         model = self.model
         if level not in self._levels:
-            self._learn(
-                level, model.dispatch(level, model.uncorrected(), with_margin=False).program
-            )
+            self._learn(level, self._on_paper(level))
             self._levels.add(level)
         self._begin(level, islands)
         end = self._agree("price", self.settings.tolerance)
@@ -119,27 +118,24 @@ class Coordination:
 
         Ways to place them are tried in turn, until one is nearly as good as continuous settings.
         """
-        program, driver = formulation.program, self.driver
+        program, broadcast = formulation.program, self.agents.broadcast
         self._learn(_APPLIED, program)
         self._begin(_APPLIED, islands)
         relaxed = self._agree("relax", self.settings.tolerance)
         if relaxed is _End.INFEASIBLE:
             raise NoPlanError("A subsystem cannot meet its own limits on the linear model.")
-        least = program.constant + sum(self.agents.broadcast(Subsystem.cost))
+        least = program.constant + sum(broadcast(Subsystem.cost))
         enough = least * (1 + _ROUNDING_LOSS) + _NOISE * program.constant
 
         best: tuple[tuple[bool, float], Floats] | None = None
         for way in _WAYS:
             end = self._place_settings(way, formulation, islands)
             if end is not _End.INFEASIBLE:
-                rank = (
-                    end is not _End.AGREED,
-                    program.constant + sum(self.agents.broadcast(Subsystem.cost)),
-                )
+                rank = end is not _End.AGREED, program.constant + sum(broadcast(Subsystem.cost))
                 if best is None or rank < best[0]:
                     best = rank, self._gathered(program)
-                    self.agents.broadcast(Subsystem.remember_settings)
-            is_hopeless = relaxed is _End.APART or driver.out_of_time
+                    broadcast(Subsystem.remember_settings)
+            is_hopeless = relaxed is _End.APART or self.driver.out_of_time
             if best is not None and (best[0] <= (False, enough) or is_hopeless):
                 break
         if best is None:
@@ -150,25 +146,22 @@ class Coordination:
         self, way: str | float, formulation: Formulation, islands: Sequence[Island]
     ) -> _End:
         model, flow, tolerance = self.model, formulation.flow, self.settings.tolerance
+        broadcast = self.agents.broadcast
         self._begin(_APPLIED, islands)
         if isinstance(way, str):
             is_live = model.topology(islands)[model.wiring.node_zone[model.grid.capacitors.node]]
-            self.agents.broadcast(
-                Subsystem.hold_settings, way == "intact", flow.capacitors[0, is_live > 0]
-            )
+            broadcast(Subsystem.hold_settings, way == "intact", flow.capacitors[0, is_live > 0])
         else:
             of_bus, of_regulator = model.tiers(islands)
             for tier in range(of_regulator.max(initial=0) + 1):
                 if tier != 1:
-                    self.agents.broadcast(
-                        Subsystem.keep_clear, np.flatnonzero(of_bus >= max(tier, 1)), way
-                    )
+                    broadcast(Subsystem.keep_clear, np.flatnonzero(of_bus >= max(tier, 1)), way)
                 if self._agree("round", tolerance) not in (_End.AGREED, _End.LIMIT):
                     return _End.INFEASIBLE
                 if not tier:
-                    self.agents.broadcast(Subsystem.round_capacitors)
-                self.agents.broadcast(Subsystem.round_taps, flow.taps[0, of_regulator == tier])
-            self.agents.broadcast(Subsystem.keep_clear, np.zeros(0, dtype=int), 0)
+                    broadcast(Subsystem.round_capacitors)
+                broadcast(Subsystem.round_taps, flow.taps[0, of_regulator == tier])
+            broadcast(Subsystem.keep_clear, np.zeros(0, dtype=int), 0)
         return self._agree("polish", tolerance / 4)
 
     def _gathered(self, program: Program) -> Floats:

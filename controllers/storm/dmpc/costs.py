@@ -55,8 +55,8 @@ class IslandCosts:
                 continue
             # An island that cannot be held is worse than a dark one.
             zones = list(self._islands[number].zones)
-            outage_cost = -self._ceilings[level].whole if served is None else served[zones].sum()
-            self._served[number] = min(self._served[number], float(outage_cost))
+            saved = -self._ceilings[level].whole if served is None else served[zones].sum()
+            self._served[number] = min(self._served[number], float(saved))
             self._is_priced[number] = True
 
     def _parts(self, level: int, state: bytes) -> list[int]:
@@ -81,30 +81,28 @@ class _Ceiling:
 
     def __init__(self, model: StormModel, level: int) -> None:
         self.model, grid, feeder = model, model.grid, model.feeder
-        outage_cost = feeder.outage_costs(level)
-        self.whole = float(outage_cost.sum())
+        costs = feeder.outage_costs(level)
+        self.whole = float(costs.sum())
         zones = len(model.wiring.zone_bus)
-        self._zone_outage_cost = np.bincount(
-            model.load_zone, outage_cost * grid.loads.attached, zones
-        ).tolist()
+        self._zone_cost = np.bincount(model.load_zone, costs * grid.loads.attached, zones).tolist()
 
         on_phase = np.equal.outer([1, 2, 3], grid.network.node_phase[grid.nodes]) * 1.0
         demand = grid.load_pu * feeder.load_factors[level]
         order = np.argsort(-feeder.cost_per_kwh, kind="stable")
         self._load_zone = model.load_zone[order]
         self._demand = ((on_phase @ grid.loads.split) * demand).real[:, order]
-        self._unit_outage_cost = feeder.cost_per_kwh[order] * grid.base_kva * feeder.step_min / 60
+        self._unit_cost = feeder.cost_per_kwh[order] * grid.base_kva * feeder.step_min / 60
         most_kw = feeder.generator_factors[level] * [g.max_kw for g in grid.network.generators]
         self._supply = (on_phase @ grid.generators.split).real * most_kw / grid.base_kva
         self._supply_zone = model.wiring.node_zone[grid.generators.node]
 
     def of(self, island: Island) -> float:
         if self.model.former_of_zone.keys().isdisjoint(island.zones):
-            return float(sum(map(self._zone_outage_cost.__getitem__, island.zones)))
-        inside = np.zeros(len(self._zone_outage_cost), dtype=bool)
+            return float(sum(map(self._zone_cost.__getitem__, island.zones)))
+        inside = np.zeros(len(self._zone_cost), dtype=bool)
         inside[list(island.zones)] = True
         demand = self._demand * inside[self._load_zone]
         supply = self._supply @ inside[self._supply_zone] - np.minimum(demand, 0).sum(axis=1)
         demand = np.maximum(demand, 0)
         served = np.clip(supply[:, None] - demand.cumsum(axis=1) + demand, 0, demand)
-        return float(served.sum(axis=0) @ self._unit_outage_cost)
+        return float(served.sum(axis=0) @ self._unit_cost)

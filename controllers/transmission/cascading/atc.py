@@ -8,11 +8,7 @@ import numpy as np
 
 from controllers.transmission.cascading.cascade import Cascade, CascadeSettings, Count
 from controllers.transmission.controller import Agreement
-from controllers.transmission.operators.agents import (
-    DistributionOperator,
-    Operator,
-    TransmissionOperator,
-)
+from controllers.transmission.operators import DistributionOperator, Operator, TransmissionOperator
 from feeders.arrays import Floats
 
 _CORNERS_MW = np.append(0, 2e-4 * 1.3 ** np.arange(60))

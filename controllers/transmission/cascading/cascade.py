@@ -8,8 +8,8 @@ from pydantic import Field
 
 from controllers.agents.context import Context
 from controllers.base import settings_for
-from controllers.transmission.controller import Lines, PlainController
-from controllers.transmission.operators.agents import (
+from controllers.transmission.controller import Lines, TransmissionController
+from controllers.transmission.operators import (
     RESPONSE_SIZE,
     TARGET_SIZE,
     DistributionOperator,
@@ -36,7 +36,7 @@ class CascadeSettings(Schema):
     outer_iterations: Count = 300
 
 
-class Cascade(PlainController):
+class Cascade(TransmissionController):
     name: str
     schema: type[CascadeSettings] = CascadeSettings
 
@@ -82,9 +82,8 @@ class Cascade(PlainController):
         self.inner += 1
         answers = self.feeders.scatter(DistributionOperator.move, self.lines.down(self.responses))
         self.targets, moves = zip(*answers, strict=True)
-        self.responses, moved = self.grid.ask(
-            TransmissionOperator.move, self.lines.up(self.targets)
-        )
+        heard = self.lines.up(self.targets)
+        self.responses, moved = self.grid.ask(TransmissionOperator.move, heard)
         return [np.array([self.mismatch_mw, max(moved, *moves)]) ** 2]
 
     @property

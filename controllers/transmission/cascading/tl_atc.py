@@ -14,12 +14,8 @@ from pydantic import Field
 
 from controllers.transmission.cascading.cascade import Cascade, CascadeSettings, Count
 from controllers.transmission.controller import Agreement
-from controllers.transmission.operators.agents import (
-    DistributionOperator,
-    Operator,
-    TransmissionOperator,
-)
-from controllers.transmission.operators.solver import InfeasibleError
+from controllers.transmission.operators import DistributionOperator, Operator, TransmissionOperator
+from controllers.transmission.solver import InfeasibleError
 from feeders.scenario.schema import Positive
 
 Choices = tuple[tuple[int, int, bool], ...]  # an operator, its token for a load, and on or off

@@ -51,10 +51,7 @@ class TransmissionStudy:
         return GridPlant(self.engine, self.system).follow(plan)
 
     def run(
-        self,
-        controller: Maker[System, TransmissionController[Any, Any]],
-        context: Context,
-        repair: bool,
+        self, controller: Maker[System, TransmissionController], context: Context, repair: bool
     ) -> Outcome:
         plant, planner = GridPlant(self.engine, self.system), controller(self.system, context)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from storm_samples import study
 
+from controllers.agents.clustering import cut_subsystems
 from controllers.agents.context import Context, Effort
 from controllers.solvers import highs
 from controllers.storm.central import solve_window, with_topology
@@ -11,7 +12,6 @@ from controllers.storm.dmpc import genetic
 from controllers.storm.dmpc.controller import Dmpc
 from controllers.storm.dmpc.coordination import Coordination, DmpcSettings
 from controllers.storm.dmpc.costs import IslandCosts
-from controllers.storm.dmpc.partition import cut_subsystems
 from controllers.storm.dmpc.subsystem import aitken
 from controllers.storm.dmpc.window import Chromosomes, Window
 from controllers.storm.islands import Decoder

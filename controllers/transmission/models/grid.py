@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from controllers.model.corrections import RATING_MARGIN, VOLTAGE_MARGIN_PU
 from controllers.model.program import Builder, Role, Term
-from controllers.transmission.operators.lpac import Lpac, octagon_norm, real_part
+from controllers.transmission.models.lpac import Lpac, octagon_norm, real_part
 from controllers.transmission.problem import OperatorFormulation, Preferences
 from feeders.arrays import Complexes, Floats, Ints, Sparse
 from feeders.scenario.plan import PlanStep, Prediction, SetPoint
@@ -63,10 +63,8 @@ class TransmissionModel:
         margin_pu = np.full(len(buses.names), margin)
         rating_mva = self._norm_mva * (1 - self._margins * RATING_MARGIN)
         self._flow = self.lpac.add(builder, (low + margin_pu, high - margin_pu), rating_mva)
-        weighted_load = buses.priority[buses.loaded] * self._load_mva.real
-        self._shares = builder.variables(
-            Role.PICKUP, buses.loaded, self.served, 1, cost=-weighted_load
-        )
+        cost = -buses.priority[buses.loaded] * self._load_mva.real
+        self._shares = builder.variables(Role.PICKUP, buses.loaded, self.served, 1, cost=cost)
         self._ramp(builder, time_is_free)
         plants = np.reshape([(e.min_mw, e.max_mw) for e in self.rules.renewables], (-1, 2))
         self._renewable = builder.variables(Role.POWER, self.data.renewable_bus, *plants.T)  # (20)
@@ -91,9 +89,7 @@ class TransmissionModel:
             preferences.near(self._p, replayed.unit_mva.real, 1.0)
             preferences.near(self._renewable, replayed.renewable_mw, 1.0)
         program = builder.build()
-        return OperatorFormulation(
-            program, self._boundary[0], reach, pickups[0], preferences.cost(program)
-        )
+        return preferences.formulation(program, self._boundary[0], reach, pickups[0])
 
     @property
     def _margin_mw(self) -> float:

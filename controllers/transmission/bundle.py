@@ -12,7 +12,7 @@ operator, so most iterations of ATC need one warm solve or none.
 import daqp
 import numpy as np
 
-from controllers.transmission.operators.solver import Optimum, Solver
+from controllers.transmission.solver import Optimum, Solver
 from feeders.arrays import Floats
 
 _CURVATURE = 1e-5  # on φ's own variable, about its last value, because DAQP needs some

@@ -60,9 +60,7 @@ class DistributionModel:
             distance(builder, devices, anchor[devices[0]], cost)
         program = builder.build()
         program.variables.lower[flow.generator_p[0]] = self.part.min_kw / grid.base_kva
-        return OperatorFormulation(
-            program, boundary[0], reach, shares[0], preferences.cost(program)
-        )
+        return preferences.formulation(program, boundary[0], reach, shares[0])
 
     def part_of_plan(self, x: Floats) -> PlanStep:
         self._last = x

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.model.polygon import directions
-from controllers.model.program import Builder, Role, Term
+from controllers.model.program import Builder, Role, Term, directions
 from feeders.arrays import Complexes, Floats, Ints
 from feeders.transmission.grid import BASE_MVA, TransmissionGrid
 

@@ -35,53 +35,49 @@ class Optimum(NamedTuple):
     slopes: Floats  # of the value, as the point moves
 
 
-class Solver:
+class Solver(Highs):
     def __init__(self, owner: str, program: Program, boundary: Ints, widths: Floats) -> None:
         """`widths` are those of the penalty's pieces, from the point outwards."""
-        self.owner, self.program, self._shape = owner, program, (len(boundary), len(widths))
-        self._all = np.arange(len(program.variables))
+        super().__init__(program, _LAZY, _OPTIONS)
+        self.owner, self._shape = owner, (len(boundary), len(widths))
         self._lower, self._upper = program.variables.lower, program.variables.upper
-        self._highs = Highs(program, _LAZY, _OPTIONS)
-        self._highs.add_penalty(boundary, widths)
-        self._highs.take_in(np.flatnonzero(~program.rows.lazy))
-
-    def price(self, cost: Floats) -> None:
-        self._highs.price(self._all, cost)
+        self.add_penalty(boundary, widths)
+        self.take_in(np.flatnonzero(~program.rows.lazy))
 
     def penalise(self, above: Floats | float, below: Floats | float) -> None:
         """The slopes of each boundary power's pieces, on either side of the point."""
         slopes = [np.broadcast_to(each, self._shape) for each in (above, below)]
-        self._highs.set_slopes(np.array(slopes, dtype=float))
+        self.set_slopes(np.array(slopes, dtype=float))
 
     def restrict(self, lower: Floats, upper: Floats) -> None:
         self._lower, self._upper = lower, upper
-        self._highs.restrict(self._all, lower, upper)
+        self.set_bounds(self._all, lower, upper)
 
     def relaxed(self, point: Floats) -> Optimum:
         """The optimum where whole decisions may take any value within their bounds."""
-        self._highs.set_point(point)
-        x = self._required(self._highs.relax(recheck=True))
-        return Optimum(x, self._highs.value, self._highs.point_slopes)
+        self.set_point(point)
+        x = self._required(self.relax(recheck=True))
+        return Optimum(x, self.value, np.take(self._found.row_dual, self._penalty_rows))
 
     def whole(self, point: Floats, guess: Floats | None = None) -> Optimum:
         """The mixed-integer optimum. The search starts from the decisions of `guess`."""
-        highs, lower, upper = self._highs, self._lower, self._upper
+        lower, upper = self._lower, self._upper
         integer = self.program.variables.integer & (lower < upper)
         bound = self.relaxed(point)
         if (np.abs(bound.x - bound.x.round())[integer] < _WHOLE).all():
             return bound._replace(x=np.where(integer, bound.x.round(), bound.x))
         while True:
-            x = self._required(highs.branch(integer, start=guess))
-            value, rows_in = highs.value, highs.rows_in
-            highs.take_in_broken(x)
+            x = self._required(self.branch(integer, start=guess))
+            value, rows_in = self.value, self._is_in.sum()
+            self.take_in_broken(x)
             self.restrict(np.where(integer, x.round(), lower), np.where(integer, x.round(), upper))
             try:
                 found = self.relaxed(point)
-                if highs.rows_in == rows_in or found.value - value <= _GAP * abs(value):
+                if self._is_in.sum() == rows_in or found.value - value <= _GAP * abs(value):
                     return found
                 guess = found.x
             except InfeasibleError:
-                if highs.rows_in == rows_in:  # it is within the MILP's wider tolerance
+                if self._is_in.sum() == rows_in:  # it is within the MILP's wider tolerance
                     return Optimum(x, value, bound.slopes)
             finally:
                 self.restrict(lower, upper)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controllers.transmission.operators.bundle import Bundle
-from controllers.transmission.operators.feeder_model import DistributionModel
-from controllers.transmission.operators.grid_model import TransmissionModel
-from controllers.transmission.operators.solver import InfeasibleError, Solver
-from controllers.transmission.problem import Model, OperatorFormulation
+from controllers.transmission.bundle import Bundle
+from controllers.transmission.models.feeder import DistributionModel
+from controllers.transmission.models.grid import TransmissionModel
+from controllers.transmission.problem import OperatorFormulation
+from controllers.transmission.solver import InfeasibleError, Solver
 from feeders.arrays import Floats
 from feeders.network.state import AcState
 from feeders.scenario.plan import PlanStep, Setting
@@ -38,7 +38,7 @@ class Share(NamedTuple):
 
 
 class Operator:
-    model: Model
+    model: TransmissionModel | DistributionModel
     widths: Floats = np.array([np.inf])  # of the pieces of the penalty on the boundary
 
     def __init__(self, size: int, ceiling: float) -> None:

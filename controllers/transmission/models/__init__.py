@@ -1,0 +1,1 @@
+"""What the transmission operator and each distribution operator know of their own system."""

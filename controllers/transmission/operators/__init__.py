@@ -1,1 +1,0 @@
-"""The transmission and distribution operators: their models, solvers and agents."""
