@@ -1,10 +1,12 @@
-"""The project's own rules: one-way imports, a fixed public API, and notebooks that run."""
+"""The rules of the project: its layout and imports, a fixed public API, and notebooks that run."""
 
 import ast
 import re
+from collections import Counter
 
 import nbclient
 import nbformat
+import networkx as nx
 import pytest
 from support import ROOT
 
@@ -21,6 +23,9 @@ ENGINE_MODULES = (
     "feeders.opendss.dss_extensions",
     "feeders.opendss.epri",
 )
+PROBLEMS = ("pickup", "sequence", "storm", "transmission")
+MOST_LOOSE_FILES = 10
+SOURCES = sorted(path for each in ("cosim", *MAY_IMPORT) for path in (ROOT / each).rglob("*.py"))
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
@@ -39,6 +44,65 @@ def test_imports_run_one_way(package):
         ours = {name.partition(".")[0] for name in names} & {"cosim", *MAY_IMPORT}
         assert ours <= MAY_IMPORT[package], path
         assert package != "controllers" or not any(n.startswith(ENGINE_MODULES) for n in names)
+
+
+def import_graph(sources):
+    """Between modules, with the imports inside functions and those for type checking."""
+    graph = nx.DiGraph()
+    for module, source in sources.items():
+        for name in imported(source):
+            parent = name.rpartition(".")[0]
+            homes = (name, f"{name}.__init__", parent, f"{parent}.__init__")
+            if home := next((each for each in homes if each in sources), None):
+                graph.add_edge(module, home)
+    return graph
+
+
+def circles(graph):
+    """Among the files and folders that lie side by side. A circle of modules always makes one."""
+    siblings = nx.DiGraph()
+    for edge in graph.edges:
+        one, other = (each.split(".") for each in edge)
+        depth = next((n for n, (a, b) in enumerate(zip(one, other, strict=False), 1) if a != b), 0)
+        siblings.add_edge(".".join(one[:depth]), ".".join(other[:depth]))
+    return [sorted(each) for each in nx.strongly_connected_components(siblings) if len(each) > 1]
+
+
+@pytest.fixture(scope="module")
+def imports():
+    names = (".".join(path.relative_to(ROOT).with_suffix("").parts) for path in SOURCES)
+    texts = (path.read_text(encoding="utf-8") for path in SOURCES)
+    return import_graph(dict(zip(names, texts, strict=True)))
+
+
+def test_no_modules_or_folders_import_each_other_in_a_circle(imports):
+    assert imports.has_edge("cosim.cli.commands", "cosim.api")  # which stands inside a function
+    assert circles(imports) == []
+
+
+def test_a_circle_between_folders_is_found():
+    sources = {"p.a.one": "from p.b import two", "p.a.four": "", "p.b.two": ""}
+    assert circles(import_graph(sources)) == []
+    sources["p.b.three"] = "def late():\n    from p.a.four import name"
+    assert circles(import_graph(sources)) == [["p.a", "p.b"]]
+
+
+def test_no_problem_leans_on_another(imports):
+    folders = tuple(f"controllers.{each}." for each in PROBLEMS)
+    for user, used in imports.edges:
+        if user.startswith("controllers.") and used.startswith(folders):
+            assert user.split(".")[1] == used.split(".")[1], f"{user} imports {used}"
+
+
+def test_no_folder_has_many_loose_files():
+    counts = Counter(path.parent for path in SOURCES if path.name != "__init__.py")
+    assert {folder: n for folder, n in counts.items() if n > MOST_LOOSE_FILES} == {}
+
+
+def test_the_files_that_the_architecture_names_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`((?:cosim|controllers|feeders|validation|tests)/[a-z_/.]*)`", page)
+    assert paths and [each for each in paths if not (ROOT / each).exists()] == []
 
 
 def test_each_public_name_is_in_the_manual():

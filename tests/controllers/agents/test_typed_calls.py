@@ -1,10 +1,6 @@
 """Calls to agents: mypy checks them, and a subclass's override answers them."""
 
-import subprocess
-import sys
-
 import pytest
-from support import ROOT
 
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
@@ -41,13 +37,9 @@ WRONG = [
 
 
 @pytest.mark.slow
-def test_a_misspelt_method_or_a_wrong_argument_fails_mypy():
+def test_a_misspelt_method_or_a_wrong_argument_fails_mypy(refused_by_mypy):
     """Controllers see only `Agents`, so this holds in process and on Dask alike."""
-    source = PREAMBLE + "\n".join(RIGHT + WRONG)
-    command = [sys.executable, "-m", "mypy", "--config-file=", "--follow-imports=silent", "-c"]
-    said = subprocess.run([*command, source], cwd=ROOT, capture_output=True, text=True).stdout
-    numbers = {int(line.split(":")[1]) for line in said.splitlines() if ": error:" in line}
-    assert [source.splitlines()[number - 1] for number in sorted(numbers)] == WRONG
+    assert refused_by_mypy(PREAMBLE + "\n".join(RIGHT + WRONG)) == WRONG
 
 
 class Meter:
