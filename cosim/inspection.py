@@ -48,7 +48,7 @@ class Inspection(Record):
     v_min_pu: float
     v_max_pu: float
     max_loading_pct: float
-    max_voltage_error_pu: float  # of the linear model, before any correction
+    max_voltage_error_pu: float | None  # of the linear model; None where planning refuses
     notes: list[str]
     allowances: list[Allowance]
 
@@ -65,14 +65,11 @@ def inspect(feeder: ScenarioSource, *, switches: Sequence[str] = ()) -> Inspecti
     if scenario.problem == "transmission":
         raise InputError("this is a transmission grid; inspect one of its feeders", scenario.name)
     case = build_case(scenario)
-    network, state, grid = case.network, case.circuit.intact, Grid(case.circuit)
+    network, state = case.network, case.circuit.intact
     source = -state.drawn_kva(network.sources).sum()
     volts = state.magnitudes_pu[state.live & network.node_is_primary]
-    if not volts.size:
-        raise InputError("the intact feeder has no voltage anywhere", network.sources[0].name)
-    zone, notes = (case.circuit.bus_zone + 1).tolist(), list(case.circuit.notes)
-    if lumped := len(grid.secondaries.nodes):
-        notes.append(f"Planning lumps {lumped:,} secondary nodes at their transformers.")
+    volts = volts if volts.size else state.magnitudes_pu[state.live]
+    zone, (error_pu, notes) = (case.circuit.bus_zone + 1).tolist(), _as_planned(case)
     kinds = ("buses", "nodes", "branches", "sources", "loads", "capacitors", "regulators")
     return Inspection(
         feeder=scenario.feeder,
@@ -95,10 +92,23 @@ def inspect(feeder: ScenarioSource, *, switches: Sequence[str] = ()) -> Inspecti
         v_min_pu=volts.min(),
         v_max_pu=volts.max(),
         max_loading_pct=100 * (state.heaviest_current[0] / case.rating_amps).max(initial=0),
-        max_voltage_error_pu=np.abs(voltage_errors_pu(grid)).max(initial=0),
-        notes=notes,
+        max_voltage_error_pu=error_pu,
+        notes=[*case.circuit.notes, *notes],
         allowances=recording.allowances(case),
     )
+
+
+def _as_planned(case: Case) -> tuple[float | None, list[str]]:
+    """The linear model's worst voltage error, and notes on planning."""
+    try:
+        grid = Grid(case.circuit)
+    except InputError as refusal:
+        return None, [f"A plan can be validated on this feeder, but not made. {refusal}"]
+    lumped = len(grid.secondaries.nodes)
+    notes = [
+        f"Planning lumps {wording.counted(lumped, 'secondary node')} at the transformers."
+    ] * bool(lumped)
+    return float(np.abs(voltage_errors_pu(grid)).max(initial=0)), notes
 
 
 def zones_of(case: Case) -> list[Zone]:
@@ -154,9 +164,11 @@ def inspection_view(found: Inspection) -> RenderableType:
         f"loads draw {found.served_kw:,.1f} kW, and {found.losses_kw:,.1f} kW is lost.",
         f"Primary voltages run from {found.v_min_pu:.4f} to {found.v_max_pu:.4f} pu, and the "
         f"heaviest loading is {found.max_loading_pct:.0f}%.",
-        f"The linear model's worst voltage error is {found.max_voltage_error_pu:.4f} pu, before "
-        "any correction.",
     ]
+    if (error_pu := found.max_voltage_error_pu) is not None:
+        state.append(
+            f"The linear model's worst voltage error is {error_pu:.4f} pu, before any correction."
+        )
     notes = [*found.notes, *wording.allowance_notes(found.allowances)]
     return Group(
         Text(found.feeder, style="bold"),

@@ -1,11 +1,10 @@
 """Writes the PV systems and ties that a scenario adds to its feeder as OpenDSS commands."""
 
-from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from feeders.errors import InputError, suggestion
+from feeders.opendss.commands import operate
 from feeders.opendss.dss_extensions import DssExtensions
-from feeders.opendss.preparation import prepare
 from feeders.opendss.script import Script
 from feeders.scenario.scenario import AddedPv, AddedTie, Scenario
 
@@ -13,12 +12,9 @@ from feeders.scenario.scenario import AddedPv, AddedTie, Scenario
 def with_additions(script: Script, scenario: Scenario) -> Script:
     if not scenario.pv and not scenario.ties:
         return script
-    site = _Site(script)
-    added = [site.tie(each) for each in scenario.ties] + [site.pv(each) for each in scenario.pv]
     return replace(
         script,
-        commands=script.commands + added,
-        origins=script.origins + [f"scenario {scenario.name}"] * len(added),
+        additions=_Additions(tuple(scenario.ties), tuple(scenario.pv)),
         added_pv_kw={
             f"PVSystem.{each.name.lower()}": min(each.kva, each.kva if each.kw is None else each.kw)
             for each in scenario.pv
@@ -26,23 +22,35 @@ def with_additions(script: Script, scenario: Scenario) -> Script:
     )
 
 
+@dataclass(frozen=True)
+class _Additions:
+    ties: tuple[AddedTie, ...]
+    pv: tuple[AddedPv, ...]
+
+    def __call__(self, engine: DssExtensions) -> list[str]:
+        site, commands = _Site(engine), []
+        for tie in self.ties:
+            commands += [site.tie(tie), *operate(f"Line.{tie.name}", close=False)]
+        return commands + [site.pv(each) for each in self.pv]
+
+
 class _Site:
     """What the feeder has before the additions: its names, phases and voltage bases."""
 
-    def __init__(self, script: Script) -> None:
-        with closing(DssExtensions()) as engine:
-            prepare(engine, script)
-            self.base_kv = engine.base_kv()
-            self.nodes = set(engine.nodes())
-            self.names = {name.lower() for name in engine.elements()}
+    def __init__(self, engine: DssExtensions) -> None:
+        self.base_kv = engine.base_kv()
+        self.nodes = set(engine.nodes())
+        self.names = {name.lower() for name in engine.elements()}
+        self.power_scale = engine.power_scale()
 
     def pv(self, pv: AddedPv) -> str:
         bus, phases = self._terminal(pv.bus, "pv")
         kv = self.base_kv[bus] * (3**0.5 if len(phases) > 1 else 1)
+        kva = pv.kva / self.power_scale
         # Held at zero output, so that the intact feeder stays the one that was given.
         return (
             f"{self._new('PVSystem', pv.name)} phases={len(phases)} bus1={bus}.{'.'.join(phases)} "
-            f"kv={kv:.8g} kva={pv.kva!r} pmpp={pv.kva!r} irradiance=1 %pmpp=0 kvar=0"
+            f"kv={kv:.8g} kva={kva!r} pmpp={kva!r} irradiance=1 %pmpp=0 kvar=0"
         )
 
     def tie(self, tie: AddedTie) -> str:
@@ -58,7 +66,7 @@ class _Site:
             f"{self._new('Line', tie.name)} phases={len(near)} bus1={bus1}.{'.'.join(near)} "
             f"bus2={bus2}.{'.'.join(far)} r1={r1!r} x1={x1!r} r0={r0!r} x0={x0!r} c1=0 c0=0 "
             f"length={tie.length_km!r} units=km normamps={tie.normal_amps!r} "
-            f"emergamps={tie.emergency_amps!r} enabled=no"
+            f"emergamps={tie.emergency_amps!r}"
         )
 
     def _new(self, kind: str, name: str) -> str:

@@ -8,11 +8,10 @@ import numpy as np
 
 from feeders.additions import with_additions
 from feeders.arrays import Bools, Floats
-from feeders.errors import InputError, suggestion
+from feeders.errors import InputError, listed, suggestion
 from feeders.network import topology
-from feeders.network.elements import Branch, Names, Network, Source
+from feeders.network.elements import Branch, Network, Source
 from feeders.opendss.circuit import Circuit, load_circuit
-from feeders.opendss.preparation import listed
 from feeders.opendss.script import Script, read_script
 from feeders.scenario import catalogue
 from feeders.scenario.scenario import Scenario
@@ -119,7 +118,7 @@ def build_case(scenario: Scenario) -> Case:
     script = with_additions(feeder_script(scenario.feeder, scenario.folder), scenario)
     power_factor = scenario.loads.power_factor
     circuit = load_circuit(script, scenario.switches, power_factor)
-    branches = Names.of(circuit.network.branches, "line")
+    branches = circuit.network.names("line")
     faults = list(dict.fromkeys(branches.find(name, "faults") for name in scenario.faults))
     lines = [name for name in faults if name.startswith("Line.")]
     switches = circuit.network.switches
@@ -160,7 +159,7 @@ def require_something_to_restore(case: Case) -> None:
 
 class LoadFinder:
     def __init__(self, network: Network) -> None:
-        self.names = Names.of(network.loads, "load")
+        self.names = network.names("load")
         self.index = {load.name: index for index, load in enumerate(network.loads)}
         self.at_bus: dict[str, list[int]] = {}
         for index, load in enumerate(network.loads):

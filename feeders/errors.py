@@ -1,7 +1,7 @@
 """Errors that reach the user as one sentence."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class CosimError(Exception):
@@ -29,7 +29,7 @@ class InputError(CosimError, ValueError):
 
 
 class EngineError(CosimError):
-    """OpenDSS refused a command, or its process died."""
+    """OpenDSS refused a command."""
 
     def __init__(self, message: str, position: int | None = None) -> None:
         super().__init__(message, position)
@@ -40,8 +40,21 @@ class EngineError(CosimError):
         return self.message
 
 
+class EngineCrash(EngineError):
+    """An engine's process died."""
+
+
+class EngineKilled(EngineCrash):
+    """From outside, as when memory runs out, and so through no fault of the circuit."""
+
+
 class NoPlanError(CosimError):
     """A controller ended without any plan."""
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

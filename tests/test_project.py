@@ -21,7 +21,7 @@ ENGINE_MODULES = (
     "opendssdirect",
     "feeders.opendss.engine",
     "feeders.opendss.dss_extensions",
-    "feeders.opendss.epri",
+    "feeders.opendss.process",
 )
 PROBLEMS = ("pickup", "sequence", "storm", "transmission")
 MOST_LOOSE_FILES = 10

@@ -18,7 +18,7 @@ from controllers.model.secondary_limits import Cut, broken_secondary_limits
 from feeders.arrays import Complexes, Floats, Sparse
 from feeders.case import Case
 from feeders.network.state import AcState
-from feeders.opendss.circuit import LOAD_MODEL_BAND_PU
+from feeders.opendss.commands import LOAD_MODEL_BAND_PU
 from feeders.scenario.plan import Setting
 
 # The next plan differs a little from the one that was measured, so it keeps clear of the limits.

@@ -22,7 +22,8 @@ from controllers.model.program import sparse
 from controllers.model.secondaries import Secondaries, inverse, planned_buses
 from controllers.model.transformers import Coupling
 from feeders.arrays import Bools, Complexes, Floats, Ints, Sparse
-from feeders.errors import InputError
+from feeders.errors import InputError, listed
+from feeders.network import topology
 from feeders.network.elements import BranchKind, Device
 from feeders.opendss.circuit import Circuit
 
@@ -39,6 +40,7 @@ class Grid:
         self.network = network = circuit.network
         forest = circuit.forest
         planned = planned_buses(circuit)
+        _refuse_what_is_not_modelled(circuit, planned)
         self.secondaries = Secondaries(circuit, planned)
         total_kw = sum(abs(load.kw) for load in network.loads)
         self.base_kva = float(f"{max(total_kw / 3, 1):.1g}")  # for one phase
@@ -154,6 +156,28 @@ class Grid:
         return voltages
 
 
+def _refuse_what_is_not_modelled(circuit: Circuit, planned: Bools) -> None:
+    network, forest = circuit.network, circuit.forest
+    for each in network.unmodelled:
+        kind = each.name.partition(".")[0]
+        what = "a source in series" if kind == "Vsource" else f"{kind} elements"
+        raise InputError(f"{what} cannot be modelled in planning; disable it to plan", each.name)
+    for closure in forest.closures:
+        if (
+            network.branches[closure.branch].is_switch
+            or not planned[network.node_bus[closure.node]]
+        ):
+            continue
+        names = [network.branches[index].name for index in topology.loop_of(forest, closure)]
+        lines = [name for name in names if name.startswith("Line.")]
+        cause = (
+            f"it closes a loop at {network.nodes[closure.node]} that no switch can open, and only "
+            f"radial feeders can be planned. Open a line of the loop, or mark one with --switch: "
+            f"{listed(lines or names)}"
+        )
+        raise InputError(cause, (lines or names)[0])
+
+
 class Attachment:
     """Where the power of each load, generator or capacitor meets the grid."""
 
@@ -205,7 +229,8 @@ class _Equations:
                     self.floating[link] = self.floating[start]
             elif link == grid.bank_links(index)[0]:
                 impedances.append(self._bank(self.network.bank(index)))
-        impedances += [self._line(index) for index in grid.links_of if self._is_plain_line(index)]
+        lines = (self.network.parallel(i) for i in grid.links_of if self._is_plain_line(i))
+        impedances += map(self._lines, dict.fromkeys(lines))
 
         nominal_kv = np.exp(1j * np.angle(self.no_load_pu)) * grid.base_kv
         for links, ohms in impedances:
@@ -229,29 +254,63 @@ class _Equations:
         self.metered += [(link, first + p, -1.0) for link, p in zip(links, phases, strict=True)]
         return links, source.impedance_ohm[np.ix_(phases, phases)]
 
-    def _line(self, index: int) -> tuple[list[int], Complexes]:
-        branch, grid = self.network.branches[index], self.grid
-        links, first = grid.links_of[index], self.network.conductor_spans[branch.name].start
-        near, far = (grid.index[list(end)].tolist() for end in branch.terminals)
-        width = len(near)
-        pairs = list(zip(near, far, strict=True))
-        conductors, signs = [], []
-        for link in links:
-            start, end = int(grid.link_start[link]), int(grid.link_end[link])
-            is_forward = (start, end) in pairs
-            conductor = pairs.index((start, end) if is_forward else (end, start))
-            conductors.append(conductor)
-            signs.append(1 if is_forward else -1)
+    def _lines(self, indices: tuple[int, ...]) -> tuple[list[int], Complexes]:
+        """One line, or several in parallel, which share the current by their admittances."""
+        grid = self.grid
+        links = sorted(link for index in indices for link in grid.links_of.get(index, ()))
+        ends = list(
+            zip(grid.link_start[links].tolist(), grid.link_end[links].tolist(), strict=True)
+        )
+        for link, (start, end) in zip(links, ends, strict=True):
             self.draw.append((start, link, 1.0))
             self.ratio.append((link, start, (grid.base_kv[start] / grid.base_kv[end]) ** 2))
-            self.metered.append((link, first + conductor + width * is_forward, -1.0))
-            self.rated_flow.append((len(self.rated), link, 1.0))
-            self.rated.append((index, first + conductor + width * is_forward))
+        members = [self._line(index, ends) for index in indices]
+        ohms = members[0][2]
+        shares = [np.eye(len(links), dtype=complex)]
+        if len(members) > 1:
+            onto = [shares[0][places] for _, places, _ in members]
+            siemens = [
+                np.linalg.inv(own) @ each for (_, _, own), each in zip(members, onto, strict=True)
+            ]
+            ohms = np.linalg.inv(sum(a.T @ b for a, b in zip(onto, siemens, strict=True)))
+            turn = np.exp(1j * np.angle(self.no_load_pu[grid.link_end[links]]))
+            shares = [
+                np.round(np.outer(each @ turn, turn.conj()) * (own @ ohms).conj(), 4)
+                for each, own in zip(onto, siemens, strict=True)
+            ]
+        for index, (conductors, places, _), share in zip(indices, members, shares, strict=True):
+            for conductor, place, row in zip(conductors, places, share.tolist(), strict=True):
+                self.metered.append((links[place], conductor, -1.0))
+                self.rated_flow += [
+                    (len(self.rated), k, v if v.imag else v.real)
+                    for k, v in zip(links, row, strict=True)
+                    if v
+                ]
+                self.rated.append((index, conductor))
+        return links, ohms
+
+    def _line(
+        self, index: int, ends: list[tuple[int, int]]
+    ) -> tuple[list[int], list[int], Complexes]:
+        """For each link that it has a part in: its conductor at the link's end, and the link's
+        place in `ends`; and the impedance between those conductors."""
+        branch, grid = self.network.branches[index], self.grid
+        first = self.network.conductor_spans[branch.name].start
+        near, far = (grid.index[list(end)].tolist() for end in branch.conducting)
+        width, pairs = len(near), list(zip(near, far, strict=True))
         # Leaving a neutral's row out of the admittance is Kron's reduction.
-        phases = [c for c in range(width) if self.network.is_phase[branch.terminals[0][c]]]
-        series = -branch.admittance_s[:width, width:][np.ix_(phases, phases)]
-        used = [phases.index(conductor) for conductor in conductors]
-        return links, np.linalg.inv(series)[np.ix_(used, used)] * np.outer(signs, signs)
+        phases = [c for c in range(width) if self.network.is_phase[branch.conducting[0][c]]]
+        conductors, places, used, signs = [], [], [], []
+        for place, (start, end) in enumerate(ends):
+            is_forward = (start, end) in pairs
+            if is_forward or (end, start) in pairs:
+                conductor = pairs.index((start, end) if is_forward else (end, start))
+                conductors.append(first + conductor + width * is_forward)
+                places.append(place)
+                used.append(phases.index(conductor))
+                signs.append(1 if is_forward else -1)
+        series = -branch.admittance_s[:width, width:][phases][:, phases]
+        return conductors, places, np.linalg.inv(series)[used][:, used] * np.outer(signs, signs)
 
     def _bank(self, indices: tuple[int, ...]) -> tuple[list[int], Complexes]:
         network, grid = self.network, self.grid

@@ -20,7 +20,7 @@ from controllers.model.program import (
 from controllers.model.radiality import Switching, Wiring
 from feeders.arrays import Ints
 from feeders.case import Case
-from feeders.opendss.circuit import LOAD_MODEL_BAND_PU
+from feeders.opendss.commands import LOAD_MODEL_BAND_PU
 
 _DEAD_ZONE_SLACK_U = 0.3  # a dead zone's voltage floats, and may leave the band by this much
 _MOST_SWITCH_FLOW_PU = 10.0  # three times the whole feeder's load, on one phase

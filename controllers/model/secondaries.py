@@ -84,9 +84,9 @@ class Secondaries:
         coupling = self._admittance[:, self.heads].tocoo()
         entries: list[tuple[Any, Any, complex]] = [(head, head, 1.0) for head in self.heads]
         # A secondary has one head on each phase, so one solve serves a phase of all of them.
-        for phase in (1, 2, 3):
+        for phase in np.unique(network.node_phase[self.heads]).tolist():
             on_phase = network.node_phase[self.heads] == phase
-            ratios = self._solve(-(coupling @ on_phase.astype(float)))
+            ratios = self._solve(-(coupling.tocsr() @ on_phase.astype(float)))
             head_of: dict[int, int] = {}
             for row, column in zip(coupling.row, coupling.col, strict=True):
                 head = self.heads[column]
@@ -106,7 +106,9 @@ class Secondaries:
             if branch.kind is BranchKind.TRANSFORMER
             and any(node in end for end in branch.terminals)
         )
-        return InputError("its secondary has a second supply, which cannot be modelled", name)
+        return InputError(
+            "it feeds a meshed secondary that has a second supply, which cannot be planned", name
+        )
 
     def leg_matrix(self, devices: Sequence[Device]) -> tuple[Sparse, Sparse]:
         """From node voltages to those across each leg; and each leg's part of its device."""

@@ -31,7 +31,7 @@ def replay_fields(replay: Replay, clusters: dict[str, int]) -> dict[str, Any]:
     return {
         "verdict": _verdict(replay),
         "steps": list(map(_step, replay.steps, replay.findings)),
-        "notes": list(case.circuit.notes),
+        "notes": [*case.circuit.notes, *(note for step in replay.steps for note in step.notes)],
         "allowances": allowances(case),
         "layout": layout(case, clusters),
         "profiles": [_profile(step) for step in replay.steps],
@@ -190,15 +190,20 @@ def allowances(case: Case) -> list[records.Allowance]:
         )
         for node in np.flatnonzero(case.checked_nodes & (allowed != limit))
     ]
+    found += [
+        records.Allowance(element=name, phase=None, limit=0, allowed=1, unit="loop", intact=1)
+        for name in case.circuit.loops
+        if case.scenario.problem != "transmission"  # whose grid is meant to be meshed
+    ]
     return found + [
         records.Allowance(
             element=branch.name, phase=None, limit=rating, allowed=amps, unit="A", intact=before
         )
         for branch, rating, amps, before in zip(
             network.branches,
-            case.rating_amps,
-            case.limit_amps,
-            intact.heaviest_current[0],
+            case.rating_amps / network.power_scale,
+            case.limit_amps / network.power_scale,
+            intact.heaviest_current[0] / network.power_scale,
             strict=True,
         )
         if amps > rating

@@ -1,13 +1,15 @@
 """One case of a sweep, packed so that a worker needs none of our files."""
 
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from cosim.api import run
 from cosim.result import Result
 from feeders.case import NothingToRestoreError, feeder_script
-from feeders.errors import CosimError
+from feeders.errors import CosimError, EngineKilled
+from feeders.opendss.circuit import reusing_circuits
 from feeders.opendss.engine import scratch_folder
 from feeders.scenario.scenario import Scenario
 
@@ -49,7 +51,7 @@ class Job:
 def pack(scenario: Scenario, seed: int, engine: str, time_limit_s: float | None) -> Package:
     script = feeder_script(scenario.feeder, scenario.folder)
     places = [f'SetBusXY "{bus}" {x!r} {y!r}' for bus, (x, y) in script.coordinates.items()]
-    commands = "\n".join([*script.commands, *script.base_commands, *places])
+    commands = "\n".join([*script.commands, *places])
     files = {path.as_posix(): path.read_bytes() for path in script.data_files}
     # A path of this platform would not even unpickle on another.
     portable = scenario.model_copy(update={"folder": ""})
@@ -59,7 +61,10 @@ def pack(scenario: Scenario, seed: int, engine: str, time_limit_s: float | None)
 def solve(job: Job) -> Result | Unplanned:
     """Runs on a worker. Whatever goes wrong with one case is that case's outcome."""
     try:
-        return _solve(job)
+        with reusing_circuits():
+            with suppress(EngineKilled):  # like a killed worker, which loses no case
+                return _solve(job)
+            return _solve(job)
     except CosimError as error:
         return Unplanned(str(error), is_error=not isinstance(error, NothingToRestoreError))
     except Exception as error:

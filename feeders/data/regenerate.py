@@ -52,7 +52,8 @@ def _definition(kind: str, figures: dict[str, Any]) -> str:
 def regenerate(master: Path, name: str, coordinates: Path | None) -> None:
     script = read_script(master)
     dss = opendssdirect.dss.NewContext()
-    dss.Text.Commands(script.commands)
+    # A solve would move the taps from where the published circuit defines them.
+    dss.Text.Commands([each for each in script.commands if each != "Solve"])
     objects: dict[str, list[dict[str, Any]]] = {}
     for kind in CLASSES:
         dss.Basic.SetActiveClass(kind)

@@ -1,11 +1,11 @@
 """The three-phase network, as plain data."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from fnmatch import fnmatchcase
 from functools import cached_property
-from itertools import permutations
+from itertools import permutations, zip_longest
 from typing import TypeVar
 
 import numpy as np
@@ -51,6 +51,22 @@ class Branch(Element):
     exposed_end: int | None = None  # the terminal with no device, where a fuse marks a plain line
     # For each winding of a transformer: its amperes as those of winding 1 at the same loading.
     winding_scales: tuple[float, ...] = ()
+    # By terminal and phase, where the feeder has only some open. No plan closes these, and
+    # `admittance_s` is without them.
+    open_conductors: tuple[tuple[bool, ...], ...] = ()
+
+    @property
+    def conducting(self) -> tuple[tuple[int, ...], ...]:
+        """`terminals`, with the ground in place of each conductor that is always open."""
+        opened = self.open_conductors
+        if not opened:
+            return self.terminals
+        if self.kind is BranchKind.LINE:
+            opened = (tuple(map(any, zip(*opened, strict=True))),) * len(opened)
+        return tuple(
+            tuple(GROUND if is_open else node for node, is_open in zip_longest(nodes, flags))
+            for nodes, flags in zip(self.terminals, opened, strict=True)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +81,7 @@ class Device(Element):
 class Load(Device):
     kw: float
     kvar: float
-    multiplier: float  # the circuit's LoadMult, as it applies here; kw and kvar include it
+    multiplier: float  # from the file's figures to kw and kvar: LoadMult, growth and `power_scale`
     kw_terms: VoltageTerms
     kvar_terms: VoltageTerms
     model_band_pu: tuple[float, float]  # outside it OpenDSS turns the load into an impedance
@@ -143,6 +159,14 @@ class Network:
     capacitors: tuple[Capacitor, ...]
     generators: tuple[Generator, ...]
     regulators: tuple[Regulator, ...]
+    # Elements of other classes, such as an Isource. The replay solves them, and planning refuses
+    # them. One that joins two buses is among the branches too.
+    unmodelled: tuple[Element, ...] = ()
+    out_of_service: dict[str, str] = field(default_factory=dict)  # why, for each that is left out
+    misnumbered: frozenset[int] = frozenset()  # phases on nodes above 3, and star points below
+    # 3 in a positive-sequence circuit. Its one conductor stands for three in parallel, so every
+    # power, current, rating and admittance here is so many times OpenDSS's.
+    power_scale: int = 1
 
     @cached_property
     def elements(self) -> tuple[Element, ...]:
@@ -152,6 +176,13 @@ class Network:
     def switches(self) -> tuple[Branch, ...]:
         return tuple(branch for branch in self.branches if branch.is_switch)
 
+    def with_devices(self, loads: tuple[Load, ...], generators: tuple[Generator, ...]) -> "Network":
+        """The same devices with other figures. What follows from the wiring is not found anew."""
+        network = replace(self, loads=loads, generators=generators)
+        for key in vars(self).keys() - vars(network).keys() - {"elements", "load_table"}:
+            vars(network)[key] = vars(self)[key]
+        return network
+
     def bank(self, index: int) -> tuple[int, ...]:
         """The branches that act as one with this one, itself included."""
         return self._banks.get(index, (index,))
@@ -159,16 +190,37 @@ class Network:
     @cached_property
     def _banks(self) -> dict[int, tuple[int, ...]]:
         """Transformers between the same buses that share a phase, in parallel or in a delta."""
+        return self._grouped(self._are_banked)
+
+    def parallel(self, index: int) -> tuple[int, ...]:
+        """The lines that join the same nodes as this one, itself included. None is a switch."""
+        return self._parallel.get(index, (index,))
+
+    @cached_property
+    def _parallel(self) -> dict[int, tuple[int, ...]]:
+        return self._grouped(self._are_parallel)
+
+    @cached_property
+    def _between_the_same_buses(self) -> list[list[int]]:
         between: dict[frozenset[int], list[int]] = {}
         for index, branch in enumerate(self.branches):
             between.setdefault(frozenset(branch.buses), []).append(index)
-        banks: dict[int, tuple[int, ...]] = {}
-        for group in (each for each in between.values() if len(each) > 1):
-            for one, other in permutations(group, 2):
-                if self._are_banked(self.branches[one], self.branches[other]):
-                    members = {*banks.get(one, (one,)), *banks.get(other, (other,))}
-                    banks |= dict.fromkeys(members, tuple(sorted(members)))
-        return banks
+        return [each for each in between.values() if len(each) > 1]
+
+    def _grouped(self, belong: Callable[[Branch, Branch], bool]) -> dict[int, tuple[int, ...]]:
+        groups: dict[int, tuple[int, ...]] = {}
+        for neighbours in self._between_the_same_buses:
+            for one, other in permutations(neighbours, 2):
+                if belong(self.branches[one], self.branches[other]):
+                    members = {*groups.get(one, (one,)), *groups.get(other, (other,))}
+                    groups |= dict.fromkeys(members, tuple(sorted(members)))
+        return groups
+
+    def _are_parallel(self, line: Branch, other: Branch) -> bool:
+        if any(each.kind is not BranchKind.LINE or each.is_switch for each in (line, other)):
+            return False
+        mine, theirs = (set(map(frozenset, zip(*e.conducting, strict=True))) for e in (line, other))
+        return any(self.is_phase[list(pair)].all() for pair in mine & theirs)
 
     def _are_banked(self, unit: Branch, other: Branch) -> bool:
         mine, theirs = ({n for end in each.terminals for n in end} for each in (unit, other))
@@ -221,7 +273,49 @@ class Network:
     @cached_property
     def is_phase(self) -> Bools:
         """By OpenDSS's convention nodes above 3 are neutrals. GROUND indexes the last entry."""
-        return np.append(self.node_phase <= 3, False)
+        is_phase = np.append(self.node_phase <= 3, False)
+        is_phase[list(self.misnumbered)] ^= True
+        return is_phase
+
+    @cached_property
+    def node_conductors(self) -> list[list[tuple[int, int, int]]]:
+        """At each phase node, the branch, terminal and place of each conductor that can conduct."""
+        is_phase = self.is_phase.tolist()
+        found: list[list[tuple[int, int, int]]] = [[] for _ in self.nodes]
+        for index, branch in enumerate(self.branches):
+            for end, nodes in enumerate(branch.conducting):
+                for position, node in enumerate(nodes):
+                    if is_phase[node]:
+                        found[node].append((index, end, position))
+        return found
+
+    @cached_property
+    def bus_pairs(self) -> tuple[Ints, Ints]:
+        """The pairs of buses that the branches join, and the branch of each."""
+        rows = [(e.buses[0], far, i) for i, e in enumerate(self.branches) for far in e.buses[1:]]
+        table = np.array(rows, dtype=int).reshape(-1, 3)
+        return table[:, :2], table[:, 2]
+
+    @cached_property
+    def load_table(self) -> "LoadTable":
+        return LoadTable.of(self.loads)
+
+    @cached_property
+    def _names(self) -> dict[str, "Names"]:
+        return {}
+
+    def names(self, noun: str) -> "Names":
+        """Finds a line, load, generator, capacitor or regulator as a user writes it."""
+        if noun not in self._names:
+            members: dict[str, Iterable[Element | Regulator]] = {
+                "line": self.branches,
+                "load": self.loads,
+                "generator": self.generators,
+                "capacitor": [each for each in self.capacitors if each.is_switched],
+                "regulator": self.regulators,
+            }
+            self._names[noun] = Names((e.name for e in members[noun]), noun, self.out_of_service)
+        return self._names[noun]
 
     @cached_property
     def bus_is_primary(self) -> Bools:
@@ -246,15 +340,23 @@ class Network:
         return spans
 
     @cached_property
+    def element_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.conductor_spans)}
+
+    @cached_property
+    def first_conductors(self) -> Ints:
+        return np.array([span.start for span in self.conductor_spans.values()], dtype=int)
+
+    @cached_property
     def _rated_conductors(self) -> tuple[Ints, Floats]:
         """The conductors and their scales: a row for each branch, padded with repeats."""
-        rows = []
+        rows, is_phase = [], self.is_phase.tolist()
         for branch in self.branches:
             scales = branch.winding_scales or (1.0, 1.0)
             first = self.conductor_spans[branch.name].start
             ends = zip(branch.terminals, scales, strict=True)
             nodes = enumerate(((node, scale) for end, scale in ends for node in end), start=first)
-            rated = [(place, scale) for place, (node, scale) in nodes if self.is_phase[node]]
+            rated = [(place, scale) for place, (node, scale) in nodes if is_phase[node]]
             rows.append([each for each in rated if each[1]] or [(first, 1.0)])
         width = max(map(len, rows), default=1)
         table = np.array([(row * width)[:width] for row in rows]).reshape(-1, width, 2)
@@ -266,6 +368,33 @@ class Network:
         amps = conductor_amps[rated] * scales
         worst = np.arange(len(rated)), amps.argmax(axis=1)
         return amps[worst], rated[worst]
+
+
+@dataclass(frozen=True, eq=False)
+class LoadTable:
+    """The loads as arrays, with a row for each. A load with fewer legs repeats its first."""
+
+    legs: Ints  # loads × legs × the two nodes
+    leg_parts: Floats  # of the load's power; 0 for a repeat
+    leg_kv: Floats
+    kw: Floats
+    kw_terms: Floats  # loads × terms × (share, exponent)
+    model_band_pu: Floats
+
+    @classmethod
+    def of(cls, loads: tuple[Load, ...]) -> "LoadTable":
+        counts = np.array([len(each.legs) for each in loads], dtype=int).reshape(-1, 1)
+        width = int(counts.max(initial=1))
+        legs = [each.legs + each.legs[:1] * (width - len(each.legs)) for each in loads]
+        terms = [(each.kw_terms + ((0.0, 0.0),) * 3)[:3] for each in loads]
+        return cls(
+            np.array(legs, dtype=int).reshape(-1, width, 2),
+            (np.arange(width) < counts) / counts,
+            np.array([each.leg_kv for each in loads]),
+            np.array([each.kw for each in loads]),
+            np.reshape(terms, (-1, 3, 2)),
+            np.reshape([each.model_band_pu for each in loads], (-1, 2)),
+        )
 
 
 def primary_buses(base_kv: Iterable[float]) -> Bools:
@@ -281,8 +410,10 @@ def with_ground(voltages: Complexes) -> Complexes:
 class Names:
     """Finds an element as a user writes it: in any letter case, with or without its class."""
 
-    def __init__(self, names: Iterable[str], noun: str) -> None:
-        self._noun = noun
+    def __init__(
+        self, names: Iterable[str], noun: str, out_of_service: Mapping[str, str] | None = None
+    ) -> None:
+        self._noun, self._out_of_service = noun, out_of_service or {}
         self._full = {name.lower(): name for name in names}
         self._short: dict[str, list[str]] = {}
         for key, name in self._full.items():
@@ -317,6 +448,10 @@ class Names:
     def find(self, name: str, field: str = "") -> str:
         found = self.get(name)
         if found is None:
+            if absent := Names(self._out_of_service, self._noun).get(name):
+                raise InputError(
+                    f"{self._out_of_service[absent]}, so it is out of service", absent, field
+                )
             hint = suggestion(name, self._full.values() if "." in name else self._short)
             raise InputError(f"the feeder has no such {self._noun}{hint}", name, field)
         return found

@@ -21,6 +21,8 @@ class AcState:
     closed: dict[str, bool]  # each switch, read back from the engine
     taps: dict[str, int]
     capacitor_stages: dict[str, int]  # how many are on, in each switched bank
+    solved_by: tuple[str, ...] = ()  # the OpenDSS commands that found it
+    tolerance: float = 1e-8
 
     @cached_property
     def capacitors_on(self) -> dict[str, bool]:
@@ -51,8 +53,20 @@ class AcState:
 
     def drawn_kva(self, elements: Sequence[Element]) -> Complexes:
         """The power that each element takes from the network; a branch's is its loss."""
-        spans = self.network.conductor_spans
-        return np.array([self.conductor_kva[spans[e.name]].sum() for e in elements], dtype=complex)
+        index = self.network.element_index
+        return self._element_kva[[index[each.name] for each in elements]]
+
+    @cached_property
+    def _element_kva(self) -> Complexes:
+        return np.add.reduceat(self.conductor_kva, self.network.first_conductors)
+
+    @cached_property
+    def load_legs_pu(self) -> Floats:
+        """`leg_voltages_pu` of every load, laid out as in `Network.load_table`."""
+        table = self.network.load_table
+        kv = self.voltages_kv[table.legs]
+        legs: Floats = np.abs(kv[..., 0] - kv[..., 1]) / table.leg_kv[:, None]
+        return legs
 
     def leg_voltages_pu(self, device: Device) -> list[float]:
         kv = self.voltages_kv

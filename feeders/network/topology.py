@@ -1,9 +1,8 @@
 """Zones, and how each node is reached from a source."""
 
-import heapq
+from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,9 @@ from feeders.arrays import Bools, Floats, Ints
 from feeders.network.elements import Branch, BranchKind, Network
 
 
-def components(size: int, pairs: Iterable[tuple[int, int]]) -> Ints:
+def components(size: int, pairs: Iterable[tuple[int, int]] | Ints) -> Ints:
     """A label for each of `size` items, shared by those that the pairs join."""
-    ends = np.array(list(pairs), dtype=int).reshape(-1, 2)
+    ends = np.array(pairs if isinstance(pairs, np.ndarray) else list(pairs), int).reshape(-1, 2)
     graph = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(size, size))
     labels: Ints = connected_components(graph, directed=False)[1]
     return labels
@@ -29,8 +28,17 @@ def joined_buses(network: Network, branches: Iterable[Branch]) -> Ints:
 
 def connected_buses(network: Network, closed: Mapping[str, bool], roots: Iterable[int]) -> Bools:
     """The buses that closed switches join to the root buses, on any phase."""
-    labels = joined_buses(network, (b for b in network.branches if closed.get(b.name, True)))
-    return np.isin(labels, labels[list(roots)])
+    pairs, branches = network.bus_pairs
+    labels = components(len(network.buses), pairs[_are_closed(network, closed)[branches]])
+    is_joined = np.zeros(len(labels), dtype=bool)
+    is_joined[labels[list(roots)]] = True
+    return is_joined[labels]
+
+
+def _are_closed(network: Network, closed: Mapping[str, bool]) -> Bools:
+    mask, index = np.ones(len(network.branches), dtype=bool), network.branch_index
+    mask[[index[name] for name, on in closed.items() if not on and name in index]] = False
+    return mask
 
 
 class Closure(NamedTuple):
@@ -57,60 +65,101 @@ class Reach:
         return mask
 
 
-def reach(network: Network, roots: Iterable[int], closed: Mapping[str, bool] | None) -> Reach:
+def reach(
+    network: Network,
+    roots: Iterable[int],
+    closed: Mapping[str, bool] | None,
+    avoided: Bools | None = None,
+) -> Reach:
     """Follow the conductors from the root nodes, through the closed switches.
 
-    With `closed=None` every switch is passed, but as late as possible and ties last, so that the
-    forest is the normal configuration and each closure is a switch wherever one could be.
+    Switches are passed as late as possible and ties last, so a loop with a tie in it closes at a
+    tie, and any other at a switch wherever one could be. With `closed=None` every switch is
+    passed, and the forest is the normal configuration. Lines in parallel count as one.
     """
-    is_phase = network.is_phase.tolist()
-    ends: list[list[tuple[int, int, int]]] = [[] for _ in network.nodes]
-    for index, branch in enumerate(network.branches):
-        if closed is None or closed.get(branch.name, True):
-            for end, nodes in enumerate(branch.terminals):
-                for position, node in enumerate(nodes):
-                    if is_phase[node]:
-                        ends[node].append((index, end, position))
-
-    feeding_branch, feeding_node = np.full((2, len(network.nodes)), -1)
+    is_phase = network.is_phase if avoided is None else network.is_phase & ~np.append(avoided, True)
+    may_enter, is_closed = is_phase.tolist(), _are_closed(network, closed or {}).tolist()
+    branches, conductors = network.branches, network.node_conductors
+    feeding_branch, feeding_node = [-1] * len(conductors), [-1] * len(conductors)
     order: list[int] = []
     closures: list[Closure] = []
     reached: set[int] = set()
-    passed: set[tuple[int, int]] = set()
-    queue: list[tuple[int, int, int, int, int, int]] = []
-    ticket = count()
+    passed: set[tuple[int, ...]] = set()
+    queues: tuple[deque[tuple[int, int, int, int]], ...] = deque(), deque(), deque()
 
     def arrive(node: int) -> None:
         reached.add(node)
         order.append(node)
-        for index, end, position in ends[node]:
-            branch = network.branches[index]
-            delay = branch.is_switch + (not branch.normally_closed)
-            heapq.heappush(queue, (delay, next(ticket), node, index, end, position))
+        for index, end, position in conductors[node]:
+            if is_closed[index]:
+                branch = branches[index]
+                delay = branch.is_switch + (not branch.normally_closed)
+                queues[delay].append((node, index, end, position))
 
     for root in dict.fromkeys(roots):
-        if is_phase[root]:
+        if may_enter[root]:
             arrive(root)
-    while queue:
-        _, _, node, index, end, position = heapq.heappop(queue)
-        branch, bank = network.branches[index], network.bank(index)
+    while queue := queues[0] or queues[1] or queues[2]:
+        node, index, end, position = queue.popleft()
+        branch, bank = branches[index], network.bank(index)
+        key: tuple[int, ...]
         if branch.kind is BranchKind.LINE and len(bank) == 1:
-            key, beyond = (index, position), {branch.terminals[1 - end][position]: index}
+            far, parallel = branch.terminals[1 - end][position], network.parallel(index)
+            key = (index, position) if len(parallel) == 1 else (-1, min(node, far), max(node, far))
+            beyond = {far: index}
         else:
+            key = (bank[0], 0)
+            if key in passed:
+                continue
             supply, beyond = _sides(network, index, end)
             if not reached.issuperset(supply):
                 continue
-            key, node = (bank[0], 0), supply[0]
+            node = supply[0]
         if key in passed:
             continue
         passed.add(key)
-        for target in filter(is_phase.__getitem__, beyond):
+        for target, through in beyond.items():
             if target in reached:
-                closures.append(Closure(beyond[target], node, target))
-            else:
-                feeding_branch[target], feeding_node[target] = beyond[target], node
+                closures.append(Closure(through, node, target))
+            elif may_enter[target]:
+                feeding_branch[target], feeding_node[target] = through, node
                 arrive(target)
-    return Reach(order, feeding_branch, feeding_node, closures)
+    return Reach(order, np.array(feeding_branch), np.array(feeding_node), closures)
+
+
+def normal_states(network: Network) -> dict[str, bool]:
+    return {each.name: each.normally_closed for each in network.switches}
+
+
+def dark_nodes(network: Network, normal: Reach) -> Bools:
+    """The phases that have no supply though their bus has: behind an open conductor, or where a
+    tie has more phases than the bus that it ends at."""
+    roots = [source.buses[0] for source in network.sources]
+    is_fed = connected_buses(network, normal_states(network), roots)
+    ties = [each for each in network.switches if not each.normally_closed]
+    at_ties, at_all = (
+        np.bincount(np.array(nodes, dtype=int) + 1, minlength=len(network.nodes) + 1)[1:]
+        for nodes in (
+            [n for e in ties for end in e.terminals for n in end],
+            network.conductor_nodes,
+        )
+    )
+    is_dead_end = (at_all == 1) & (at_ties == 1)
+    is_used = np.bincount(network.node_bus, ~is_dead_end, len(network.buses)) > 0
+    is_dark: Bools = is_fed[network.node_bus] | is_dead_end & is_used[network.node_bus]
+    return is_dark & network.is_phase[:-1] & ~normal.reached
+
+
+def loop_of(forest: Reach, closure: Closure) -> list[int]:
+    """The branches of the loop that a closure completes, its own first."""
+    ways = []
+    for node in (closure.start, closure.node):
+        way = {}
+        while forest.feeding_branch[node] >= 0:
+            way[node], node = int(forest.feeding_branch[node]), int(forest.feeding_node[node])
+        ways.append(way)
+    apart = [i for way, other in (ways, ways[::-1]) for n, i in way.items() if n not in other]
+    return list(dict.fromkeys([closure.branch, *apart]))
 
 
 def _sides(network: Network, index: int, end: int) -> tuple[list[int], dict[int, int]]:
@@ -118,8 +167,8 @@ def _sides(network: Network, index: int, end: int) -> tuple[list[int], dict[int,
     entered = network.branches[index]
     # Lines come first, so that the common phase of an open delta is the jumper's.
     members = sorted(network.bank(index), key=lambda each: network.branches[each].kind)
-    nodes = [(n, i) for i in members for each in network.branches[i].terminals for n in each]
-    near = list(entered.terminals[end])
+    nodes = [(n, i) for i in members for each in network.branches[i].conducting for n in each]
+    near = list(entered.conducting[end])
     if len(members) > 1:
         near += [n for n, _ in nodes if n >= 0 and network.node_bus[n] == entered.buses[end]]
     beyond: dict[int, int] = {}

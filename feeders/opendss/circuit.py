@@ -1,48 +1,81 @@
 """A feeder ready for use: its commands, its network, its zones and its intact state."""
 
-import math
-from collections.abc import Collection, Sequence
-from contextlib import closing
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from feeders.arrays import Bools, Ints
-from feeders.errors import EngineError, InputError
-from feeders.network import topology
-from feeders.network.elements import BranchKind, Generator, Load, Names, Network
-from feeders.network.state import AcState
-from feeders.network.topology import Reach
-from feeders.opendss.dss_extensions import DssExtensions
-from feeders.opendss.engine import ask
-from feeders.opendss.measuring import solve
-from feeders.opendss.preparation import listed, of_class, prepare
-from feeders.opendss.reader import read_network
-from feeders.opendss.script import Script
+import numpy as np
 
-LOAD_MODEL_BAND_PU = (0.7, 1.3)
-_MOST_NEUTRAL_PU = 0.6
+from feeders.arrays import Bools, Ints
+from feeders.errors import EngineCrash, EngineError, EngineKilled, InputError, listed
+from feeders.network import topology
+from feeders.network.elements import Generator, Load, Names, Network
+from feeders.network.state import LIVE_ABOVE_PU, AcState
+from feeders.network.topology import Reach
+from feeders.opendss.classes import INVERTER_CONTROLS, of_class
+from feeders.opendss.commands import LOAD_MODEL_BAND_PU, disable, edit, set_output
+from feeders.opendss.dss_extensions import DssExtensions
+from feeders.opendss.measuring import measure
+from feeders.opendss.reading import diagnosis
+from feeders.opendss.reading.compiling import crashed, file_of
+from feeders.opendss.reading.preparation import Prepared, prepare
+from feeders.opendss.reading.reader import read_network
+from feeders.opendss.script import Script
+from feeders.opendss.solving import TOLERANCES, solve_from
+
+_TRIAL_SHARE = 0.1  # of a generator that gives less than this in the intact feeder
+_MOST_KEPT_FORESTS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
-    commands: tuple[str, ...]  # define the intact feeder in plain OpenDSS, without solving it
+    commands: tuple[str, ...]  # give the intact feeder in plain OpenDSS
     network: Network
     forest: Reach  # the normal configuration, continued through ties where it ends
     intact: AcState  # all load on, the feeder's own controls at work
     inverter_controls: tuple[str, ...]
     notes: tuple[str, ...]  # every simplification made in reading it
+    origins: tuple[str, ...] = ()  # the file and line of the first commands
+    tap_controls: tuple[str, ...] = ()  # every RegControl, even one that is no `Regulator`
+    _forests: dict[object, Reach] = field(default_factory=dict, init=False)
 
     @cached_property
     def bus_zone(self) -> Ints:
         return topology.zones(self.network, self.forest)
 
+    def supplied(self, roots: Sequence[int], closed: Mapping[str, bool]) -> Reach:
+        """`topology.reach`, kept for the last few switch states."""
+        key = tuple(roots), frozenset(name for name, on in closed.items() if not on)
+        if (found := self._forests.get(key)) is None:
+            if len(self._forests) >= _MOST_KEPT_FORESTS:
+                self._forests.clear()
+            found = self._forests[key] = topology.reach(self.network, roots, closed)
+        return found
+
+    @cached_property
+    def normal(self) -> Reach:
+        """What is fed with every switch in its normal state."""
+        network = self.network
+        return self.supplied(topology.source_nodes(network), topology.normal_states(network))
+
+    @cached_property
+    def dark_nodes(self) -> Bools:
+        """Phases that the intact feeder leaves unfed at a live bus. No plan has to feed them."""
+        return topology.dark_nodes(self.network, self.normal)
+
     @cached_property
     def reachable(self) -> Bools:
         """The nodes that some switching could join to a source."""
-        normal = {each.name: each.normally_closed for each in self.network.switches}
-        fed = topology.reach(self.network, topology.source_nodes(self.network), normal).reached
         # A node that is fed and yet at zero is grounded, whatever its number.
-        return self.forest.reached & (self.intact.live | ~fed)
+        return self.forest.reached & (self.intact.live | ~self.normal.reached)
+
+    @cached_property
+    def loops(self) -> list[str]:
+        """A branch of each loop that the intact feeder has, or of each path between two sources."""
+        branches = self.network.branches
+        return list(dict.fromkeys(branches[each.branch].name for each in self.normal.closures))
 
     def with_switches(self, lines: Collection[str]) -> "Circuit":
         """The same circuit, in which these lines can be opened too."""
@@ -52,12 +85,27 @@ class Circuit:
         )
         network = replace(self.network, branches=branches)
         closed = dict.fromkeys(lines, True) | self.intact.closed
+        roots = topology.source_nodes(network)
         return replace(
             self,
             network=network,
-            forest=topology.reach(network, topology.source_nodes(network), closed=None),
+            forest=topology.reach(network, roots, None, self.dark_nodes),
             intact=replace(self.intact, network=network, closed=closed),
         )
+
+
+_is_reusing = ContextVar("is_reusing", default=False)
+_last_read: dict[object, Circuit] = {}
+
+
+@contextmanager
+def reusing_circuits() -> Iterator[None]:
+    """For the many cases of one feeder: a script that was the last one read is not read again."""
+    token = _is_reusing.set(True)
+    try:
+        yield
+    finally:
+        _is_reusing.reset(token)
 
 
 def load_circuit(
@@ -66,68 +114,89 @@ def load_circuit(
     power_factor: float | None = None,
 ) -> Circuit:
     """Compile and read a feeder. `switches` names further lines that can be opened."""
-    try:
-        with closing(DssExtensions()) as engine:
+    if not _is_reusing.get() or script.data_files:
+        return _guarded(script, switches, power_factor)
+    places = tuple(script.coordinates.items())
+    key = (*script.commands, places, script.additions, tuple(switches), power_factor)
+    if (circuit := _last_read.get(key)) is None:
+        _last_read.clear()
+        circuit = _last_read[key] = _guarded(script, switches, power_factor)
+    return circuit
+
+
+def _guarded(script: Script, switches: Sequence[str], power_factor: float | None) -> Circuit:
+    with closing(DssExtensions()) as engine:
+        try:
             return _load(engine, script, switches, power_factor)
-    except EngineError as error:
-        if error.position is None:
+        except EngineKilled:
             raise
-        raise InputError(f"OpenDSS says: {error}") from None
+        except EngineCrash as crash:
+            raise crashed(engine, script, crash) from None
+        except EngineError as error:
+            raise InputError(f"OpenDSS says: {error}", where=file_of(script.origins)) from None
 
 
 def _load(
     engine: DssExtensions, script: Script, switches: Sequence[str], power_factor: float | None
 ) -> Circuit:
-    prepared = prepare(engine, script)
-    commands, notes, elements = prepared.commands, prepared.notes, engine.elements()
-    if power_factor is not None:
-        names, ratio = of_class(elements, "Load"), math.tan(math.acos(power_factor))
-        edits = [
-            f"Edit {name} kw={kw} kvar={float(kw) * ratio:.10g}"
-            for name, (kw,) in zip(names, ask(engine, names, "kw"), strict=True)
-        ]
-        engine.run(edits)
-        commands += edits
-    lines = Names(of_class(elements, "Line"), "line")
-    extra = {name for pattern in switches for name in lines.matching(pattern, "switches")}
+    prepared = prepare(engine, script, power_factor)
+    commands, solution, where = prepared.commands, prepared.solution, file_of(script.origins)
+    engine.start_from(commands)
+    elements = engine.elements()
+    extra = _extra_switches(of_class(elements, "Line"), switches, prepared)
     network = read_network(engine, prepared, script.coordinates, extra)
-    forest = topology.reach(network, topology.source_nodes(network), closed=None)
-    _refuse_star_points(network)
-    _refuse_meshes(network, forest)
-
-    engine.run(commands)
-    intact = solve(engine, network)
-    if intact.failure:
-        raise InputError(f"the intact feeder does not solve: {intact.failure}{_suspect(network)}")
-
-    if (is_hot := ~network.is_phase[:-1] & (intact.magnitudes_pu > _MOST_NEUTRAL_PU)).any():
-        cause = "nodes above 3 are read as neutrals, but this one is live; give it a bus of its own"
-        raise InputError(cause, network.nodes[int(is_hot.argmax())])
+    if solution.failure:
+        cause = diagnosis.cause(engine, commands, solution.failure)
+        raise InputError(f"the intact feeder does not solve: {cause}", where=where)
+    engine.start_from(commands)
+    intact = measure(engine, network, solution)
+    if not intact.live.any():
+        cause = "the intact feeder has no voltage anywhere: its source is off, open or at 0 pu"
+        raise InputError(cause, "Vsource.source", where=where)
+    frozen = _frozen_taps(engine, network)
 
     # Outside its band a load turns into an impedance, which would hide a plan's overload.
-    loads = tuple(_with_wide_band(load, intact) for load in network.loads)
+    loads = _with_wide_bands(intact)
     commands += [
-        f"Edit {new.name} vminpu={new.model_band_pu[0]:g} vmaxpu={new.model_band_pu[1]:g}"
+        edit(new.name, f"vminpu={new.model_band_pu[0]:g} vmaxpu={new.model_band_pu[1]:g}")
         for new, old in zip(loads, network.loads, strict=True)
         if new is not old
     ]
+    inverter_controls = tuple(of_class(elements, *INVERTER_CONTROLS))
     generators = tuple(
-        replace(
-            each,
-            max_kw=script.added_pv_kw.get(each.name, _available_kw(each, intact)),
-            follows_set_point=all(
-                volts < 0.1 or LOAD_MODEL_BAND_PU[0] < volts < LOAD_MODEL_BAND_PU[1]
-                for volts in intact.leg_voltages_pu(each)
-            ),
-        )
+        replace(each, max_kw=script.added_pv_kw.get(each.name, _available_kw(each, intact)))
         for each in network.generators
     )
-    network = replace(network, loads=loads, generators=generators)
-    intact = replace(intact, network=network)
-    secondary = prepared.marked_switches - {each.name for each in network.switches}
-    notes += _notes(intact, forest, sorted(secondary))
-    inverter_controls = tuple(of_class(elements, "InvControl", "ExpControl", "GenDispatcher"))
-    return Circuit(tuple(commands), network, forest, intact, inverter_controls, tuple(notes))
+    generators = _tried(engine, commands, generators, inverter_controls, intact)
+    network = network.with_devices(loads, generators)
+    roots = topology.source_nodes(network)
+    circuit = Circuit(
+        tuple(commands),
+        network,
+        topology.reach(network, roots, closed=None),
+        replace(intact, network=network),
+        inverter_controls,
+        (),
+        tuple(prepared.origins),
+        tuple(of_class(elements, "RegControl")),
+    )
+    forest, notes = circuit.forest, (*prepared.notes, *_notes(circuit, prepared, frozen))
+    if circuit.dark_nodes.any():
+        forest = topology.reach(network, roots, None, circuit.dark_nodes)
+    final = replace(circuit, forest=forest, notes=notes)
+    final._forests.update(circuit._forests)
+    return final
+
+
+def _extra_switches(lines: list[str], patterns: Sequence[str], prepared: Prepared) -> set[str]:
+    """Only its own name makes a tie of a line whose fuse is blown."""
+    names = Names(lines if patterns else (), "line")
+    return {
+        name
+        for pattern in patterns
+        for name in names.matching(pattern, "switches")
+        if name not in prepared.blown_lines or names.get(pattern)
+    }
 
 
 def _available_kw(generator: Generator, intact: AcState) -> float:
@@ -137,71 +206,114 @@ def _available_kw(generator: Generator, intact: AcState) -> float:
     return float(min(generator.max_kw, max(0.0, -intact.drawn_kva([generator])[0].real)))
 
 
-def _with_wide_band(load: Load, intact: AcState) -> Load:
+def _tried(
+    engine: DssExtensions,
+    commands: list[str],
+    generators: tuple[Generator, ...],
+    controls: tuple[str, ...],
+    intact: AcState,
+) -> tuple[Generator, ...]:
+    """Gives each live generator a set point in the intact feeder, and marks those that miss it."""
+    network, (low, high) = intact.network, LOAD_MODEL_BAND_PU
+    failing = {
+        each.name
+        for each in generators
+        for legs in [intact.leg_voltages_pu(each)]
+        if max(legs) > LIVE_ABOVE_PU and not low < min(legs) <= max(legs) < high
+    }
+    asked = {
+        each: min(max(-drawn.real, _TRIAL_SHARE * each.max_kw), each.max_kw)
+        for each, drawn in zip(generators, intact.drawn_kva(generators).tolist(), strict=True)
+        if each.follows_set_point and min(intact.leg_voltages_pu(each)) > low
+    }
+    if asked:
+        changes = [set_output(each, kw, network.power_scale) for each, kw in asked.items()]
+        changes += [*disable(controls), "Set controlmode=off"]
+        state = measure(engine, network, solve_from(engine, commands, changes, TOLERANCES[-1]))
+        failing.update(
+            each.name
+            for (each, kw), drawn in zip(asked.items(), state.drawn_kva(list(asked)), strict=True)
+            if not state.failure and abs(drawn + kw) > 0.01 * kw + 1e-4 * each.kva
+        )
+    return tuple(
+        replace(e, follows_set_point=False) if e.name in failing else e for e in generators
+    )
+
+
+def _with_wide_bands(intact: AcState) -> tuple[Load, ...]:
     """Widened only where that leaves the intact feeder as it is."""
-    low, high = load.model_band_pu
-    voltages = [each for each in intact.leg_voltages_pu(load) if each > 0.1]
-    if all(each >= low for each in voltages):
-        low = min(low, LOAD_MODEL_BAND_PU[0])
-    if all(each <= high for each in voltages):
-        high = max(high, LOAD_MODEL_BAND_PU[1])
-    return load if (low, high) == load.model_band_pu else replace(load, model_band_pu=(low, high))
+    legs, (low, high) = intact.load_legs_pu, intact.network.load_table.model_band_pu.T
+    lowest = np.where(legs > LIVE_ABOVE_PU, legs, np.inf).min(axis=1)
+    low = np.where(lowest >= low, np.minimum(low, LOAD_MODEL_BAND_PU[0]), low)
+    high = np.where(legs.max(axis=1) <= high, np.maximum(high, LOAD_MODEL_BAND_PU[1]), high)
+    bands = zip(low.tolist(), high.tolist(), strict=True)
+    return tuple(
+        load if band == load.model_band_pu else replace(load, model_band_pu=band)
+        for load, band in zip(intact.network.loads, bands, strict=True)
+    )
 
 
-def _refuse_star_points(network: Network) -> None:
-    for branch in (each for each in network.branches if each.kind is BranchKind.LINE):
-        for end, other in (branch.terminals, branch.terminals[::-1]):
-            if len(set(end)) < len(set(other)) and network.is_phase[list(end)].all():
-                cause = (
-                    f"it joins phases at {network.nodes[end[0]]}; put a star point on its own "
-                    "bus's node 4, as in bus1=b bus2=b.4.4.4"
-                )
-                raise InputError(cause, branch.name)
+def _frozen_taps(engine: DssExtensions, network: Network) -> list[str]:
+    is_off = engine.option("controlmode") == "off"
+    return [
+        each.name
+        for each in network.regulators
+        if is_off or all(most == "0" for (most,) in engine.ask(each.controls, "maxtapchange"))
+    ]
 
 
-def _refuse_meshes(network: Network, forest: Reach) -> None:
-    for closure in forest.closures:
-        branch = network.branches[closure.branch]
-        if branch.is_switch:
-            continue
-        node = network.nodes[closure.node]
-        if not network.node_is_primary[closure.node]:
-            cause = f"it closes a loop at {node}, and a meshed secondary cannot be modelled"
-        else:
-            cause = (
-                f"it closes a loop at {node} that no switch can open; only radial feeders can be "
-                "modelled, so open a line of the loop or mark one with --switch"
-            )
-        raise InputError(cause, branch.name)
-
-
-def _suspect(network: Network) -> str:
-    heaviest = max(network.loads, key=lambda load: load.kw, default=None)
-    return f" (its heaviest load is {heaviest.name}, {heaviest.kw:,.0f} kW)" if heaviest else ""
-
-
-def _notes(intact: AcState, forest: Reach, secondary_switches: list[str]) -> list[str]:
-    network = intact.network
-    looped = {network.branches[each.branch] for each in forest.closures}
+def _notes(circuit: Circuit, prepared: Prepared, frozen: list[str]) -> list[str]:
+    network, intact = circuit.network, circuit.intact
+    switches = {each.name for each in network.switches}
+    dead = np.flatnonzero(intact.load_legs_pu.min(axis=1) < LIVE_ABOVE_PU).tolist()
+    out = network.out_of_service.keys()
     findings = {
         "Dead in the intact feeder, because no closed path joins them to a source": [
-            load.name for load in network.loads if min(intact.leg_voltages_pu(load)) < 0.1
+            network.loads[index].name for index in dead
         ],
-        "Closed switches that complete a loop, which a plan must open somewhere": sorted(
-            each.name for each in looped if each.is_switch and each.normally_closed
+        "A blown fuse is no tie, so these stay open, unless --switch names one": sorted(
+            out & prepared.blown_lines
         ),
-        "Switches on a secondary stay closed, unless marked with --switch": secondary_switches,
+        "Lines whose fuse is blown, and which a plan re-fuses if it closes them": sorted(
+            switches & prepared.blown_lines
+        ),
+        "Open, and left out of service": sorted(out - prepared.blown_lines),
+        "Some phases are open, and stay so": [
+            e.name for e in network.branches if e.open_conductors
+        ],
+        "These complete a loop or join two sources in the intact feeder, which is allowed": (
+            circuit.loops
+        ),
+        "Switches on a secondary stay closed, unless marked with --switch": sorted(
+            prepared.marked_switches - switches - out
+        ),
         "Loads that follow the voltage are planned at rated power, then as the replay measures": [
             load.name for load in network.loads if any(power for _, power in load.kw_terms)
         ],
         "Generators that cannot give a set point are left as they are": [
             each.name for each in network.generators if not each.follows_set_point
         ],
+        "The file fixes these taps, with maxtapchange=0 or controlmode=off; a plan may still move "
+        'them, unless controls.taps is "fixed"': frozen,
         "Regulators in parallel move together": [
             network.regulators[follower].name for follower, _ in network.paralleled
         ],
         "Neutral nodes count as grounded in planning": [
-            name for name, phase in zip(network.nodes, network.node_phase, strict=True) if phase > 3
+            network.nodes[node] for node in np.flatnonzero(~network.is_phase[:-1])
+        ],
+        "Nodes above 3 that carry a phase": [
+            network.nodes[node] for node in sorted(network.misnumbered) if network.is_phase[node]
         ],
     }
-    return [f"{finding}: {listed(names)}." for finding, names in findings.items() if names]
+    notes = [f"{finding}: {listed(names)}." for finding, names in findings.items() if names]
+    if network.power_scale != 1:
+        notes.append(
+            "This is a positive-sequence circuit. Every power is for all three phases, and so "
+            "three times what the file gives for one."
+        )
+    if intact.tolerance > TOLERANCES[0]:
+        notes.append(
+            f"The intact feeder does not converge to {TOLERANCES[0]:g}, so the tolerance is "
+            f"{intact.tolerance:g}."
+        )
+    return notes

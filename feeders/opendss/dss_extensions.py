@@ -1,135 +1,138 @@
-"""The default engine: DSS-Extensions' OpenDSS, through opendssdirect.py."""
+"""The default engine, DSS-Extensions' OpenDSS, and the further questions that reading asks."""
 
-from collections.abc import Iterator, Sequence
+import atexit
+import os
+import shutil
+from collections.abc import Sequence
+from contextlib import closing, suppress
 from functools import cache
-from typing import Any, NamedTuple
+from math import isqrt
+from typing import NamedTuple
 
 import numpy as np
-import opendssdirect
 
-from feeders.arrays import Complexes
+from feeders.arrays import Complexes, Floats
 from feeders.errors import EngineError
-from feeders.opendss.engine import scratch_folder
+from feeders.opendss.engine import Engine
+from feeders.opendss.process.client import EngineProcess
 
-_WHOLE_MATRIX = 2
+# A process takes 0.13 s to start, so one is kept for the next use. The key is its owner's id.
+_idle: dict[int, EngineProcess] = {}
+
+
+@atexit.register
+def _close_idle() -> None:
+    if process := _idle.pop(os.getpid(), None):
+        process.close()
 
 
 @cache
 def vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
     """OpenDSS's commands and options, in the order in which it tries abbreviations."""
-    known = opendssdirect.dss.Executive
-    return (
-        tuple(known.Command(i + 1).lower() for i in range(known.NumCommands())),
-        tuple(known.Option(i + 1).lower() for i in range(known.NumOptions())),
-    )
+    with closing(DssExtensions()) as engine:
+        commands, options = engine.process.call("vocabulary")
+    return tuple(commands), tuple(options)
 
 
 class Wiring(NamedTuple):
-    """How one enabled element is connected and rated."""
+    """How one enabled element is connected."""
 
     buses: list[str]  # one for each terminal, without node numbers
     node_numbers: list[int]  # one for each conductor of each terminal
     phases: int
-    normal_amps: float
-    emergency_amps: float
+
+    @property
+    def terminals(self) -> list[list[int]]:
+        width = len(self.node_numbers) // len(self.buses)
+        return [self.node_numbers[i : i + width] for i in range(0, len(self.node_numbers), width)]
 
 
-class DssExtensions:
-    """An engine context of its own, so that the caller's circuits stay untouched."""
+class DssExtensions(Engine):
+    """It takes over the last one's process, so a replay starts from the circuit that was read."""
 
     def __init__(self) -> None:
-        self._scratch = scratch_folder()
-        # The setting is shared by all contexts, so the caller's value is put back.
-        shared = opendssdirect.dss.Basic
-        may_change_folder = shared.AllowChangeDir()
-        shared.AllowChangeDir(False)
+        super().__init__()
+        self._is_unused = True
+
+    def _open(self) -> EngineProcess:
+        if process := _idle.pop(os.getpid(), None):
+            with suppress(OSError):
+                if process.is_alive:
+                    process.folder.mkdir(mode=0o700)
+                    return process
+            process.close()
+        return EngineProcess("feeders.opendss.process.capi", "The OpenDSS engine", forks=True)
+
+    def close(self) -> None:
+        process, self._is_unused = self._process, True
+        if process and process.forks and process.is_alive:
+            shutil.rmtree(process.folder, ignore_errors=True)
+            if _idle.setdefault(os.getpid(), process) is process:
+                self._process = None
+        super().close()
+
+    def forget(self) -> None:
+        """Drop every kept circuit, for the files that it names may have changed."""
+        self.process.forget()
+        self._is_unused = False
+
+    def start_from(self, commands: Sequence[str]) -> None:
         try:
-            self._dss = opendssdirect.dss.NewContext()
-            self._dss.Basic.DataPath(self._scratch.name)
+            super().start_from(commands)
         finally:
-            shared.AllowChangeDir(may_change_folder)
+            self._is_unused = False
 
-    def version(self) -> str:
-        return str(self._dss.Basic.Version()).split(" revision")[0]
+    def run(self, commands: Sequence[str]) -> None:
+        if self._is_unused:
+            self.forget()
+        super().run(commands)
 
-    def run(self, commands: Sequence[str]) -> list[str]:
-        text = self._dss.Text
-        answers: list[str] = []
-        try:
-            for command in commands:
-                text.Command(command)
-                answers.append(text.Result() if command.startswith(("?", "Get")) else "")
-        except opendssdirect.DSSException as error:
-            raise EngineError(str(error.args[-1]), len(answers)) from None
-        return answers
-
-    def converged(self) -> bool:
-        return bool(self._dss.Solution.Converged())
+    def option(self, name: str) -> str:
+        return str(self.process.call("option", name))
 
     def elements(self) -> dict[str, bool]:
         """Whether each element is enabled, by its name as `Class.name`."""
-        names = self._dss.Circuit.AllElementNames()
-        return {n: each.Enabled() for n, each in zip(names, self._each(names), strict=True)}
+        return dict(self.process.call("elements"))
+
+    def order_given(self, names: Sequence[str], *properties: str) -> list[list[int]]:
+        """For each object, the turn in which each property was last set; 0 if it never was."""
+        return list(self.process.call("order_given", names, properties))
 
     def wiring(self, names: Sequence[str]) -> list[Wiring]:
-        return [
-            Wiring(
-                [bus.split(".")[0].lower() for bus in each.BusNames()],
-                [int(number) for number in each.NodeOrder()],
-                each.NumPhases(),
-                each.NormalAmps(),
-                each.EmergAmps(),
-            )
-            for each in self._each(names)
-        ]
+        return list(map(Wiring._make, self.process.call("wiring", names)))
 
-    def open_phases(self, names: Sequence[str]) -> list[list[bool]]:
-        return [
-            [
-                any(each.IsOpen(end + 1, phase + 1) for end in range(each.NumTerminals()))
-                for phase in range(each.NumPhases())
-            ]
-            for each in self._each(names)
-        ]
+    def amps(self, names: Sequence[str]) -> list[tuple[float, float]]:
+        """OpenDSS's normal and emergency rating of each branch."""
+        return list(self.process.call("amps", names))
 
     def build_admittances(self) -> None:
         """Bring every admittance matrix up to date, without solving."""
-        try:
-            self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
-        except opendssdirect.DSSException as error:
-            raise EngineError(str(error.args[-1]), 0) from None
+        self.process.spoil()
+        if refusal := self.process.call("build_admittances"):
+            raise EngineError(refusal, 0)
 
     def admittances(self, names: Sequence[str]) -> list[Complexes]:
         """Each element's primitive admittance matrix, in siemens."""
-        flat = [_complex(each.YPrim()) for each in self._each(names)]
-        return [each.reshape(round(each.size**0.5), -1).T for each in flat]
+        flat = [np.frombuffer(each, complex) for each in self.process.call("admittances", names)]
+        return [each.reshape(isqrt(each.size), isqrt(each.size)).T for each in flat]
+
+    def largest_siemens(self, names: Sequence[str]) -> Floats:
+        """The largest entry in each element's matrix."""
+        if not names:
+            return np.zeros(0)
+        packed = [each or bytes(16) for each in self.process.call("admittances", names)]
+        starts = np.cumsum([0, *(len(each) // 16 for each in packed[:-1])])
+        return np.maximum.reduceat(np.abs(np.frombuffer(b"".join(packed), complex)), starts)
 
     def base_kv(self) -> dict[str, float]:
         """Each bus's line-to-neutral base, or 0 where it has none."""
-        bases = {}
-        for index, name in enumerate(self._dss.Circuit.AllBusNames()):
-            self._dss.Circuit.SetActiveBusi(index)
-            bases[name] = self._dss.Bus.kVBase()
-        return bases
+        return dict(self.process.call("base_kv"))
 
-    def nodes(self) -> list[str]:
-        return list(self._dss.Circuit.AllNodeNames())
+    def power_scale(self) -> int:
+        """3 in a positive-sequence circuit, whose one phase stands for three."""
+        return 3 if self.process.call("counts_three_phases") else 1
 
-    def voltages(self) -> Complexes:
-        return _complex(self._dss.Circuit.AllBusVolts())
-
-    def currents(self, names: Sequence[str]) -> Complexes:
-        return np.concatenate([_complex(each.Currents()) for each in self._each(names)])
-
-    def close(self) -> None:
-        self._dss.Basic.ClearAll()
-        self._scratch.cleanup()
-
-    def _each(self, names: Sequence[str]) -> Iterator[Any]:
-        for name in names:
-            self._dss.Circuit.SetActiveElement(name)
-            yield self._dss.CktElement
-
-
-def _complex(pairs: Sequence[float]) -> Complexes:
-    return np.array(pairs, dtype=float).view(complex)
+    def written(self) -> str:
+        """The circuit as a script, with every property named."""
+        self.process.spoil()
+        return str(self.process.call("written"))

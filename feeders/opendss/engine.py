@@ -3,52 +3,95 @@
 Either engine replays. Feeders are always read with the default one, so both judge the same plan.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from tempfile import TemporaryDirectory
-from typing import Protocol
+from typing import Any
+
+import numpy as np
 
 from feeders.arrays import Complexes
+from feeders.opendss.process.client import EngineProcess
+
+OpenConductors = dict[str, list[list[bool]]]  # by element, terminal and phase
+_NOT_NUMBERS = str.maketrans('[](),|"', " " * 7)
 
 
-class Engine(Protocol):
-    """Every call takes a batch, so that an engine may live in another process."""
+class Engine(ABC):
+    """Every call takes a batch, because the engine lives in another process."""
 
-    def version(self) -> str: ...
+    def __init__(self) -> None:
+        self._process: EngineProcess | None = None
 
-    def run(self, commands: Sequence[str]) -> list[str]:
-        """Each command's answer. Raises EngineError at the first one that is refused."""
+    @abstractmethod
+    def _open(self) -> EngineProcess: ...
 
-    def converged(self) -> bool: ...
+    @property
+    def process(self) -> EngineProcess:
+        """Started on first use, and again after it has died."""
+        if self._process is None or self._process.child.returncode is not None:
+            self.close()
+            self._process = self._open()
+        return self._process
 
-    def open_phases(self, names: Sequence[str]) -> list[list[bool]]:
-        """For each element and phase, whether it is open at any terminal."""
+    def close(self) -> None:
+        if self._process is not None:
+            self._process.close()
+            self._process = None
 
-    def nodes(self) -> list[str]: ...
+    def version(self) -> str:
+        return str(self.process.call("version"))
+
+    def start_from(self, commands: Sequence[str]) -> None:
+        """Hold the circuit of a whole script, whatever was run before.
+
+        The default engine keeps that circuit, so that a return to it compiles nothing.
+        """
+        self.process.start_from(tuple(commands))
+
+    def run(self, commands: Sequence[str]) -> None:
+        """Raises EngineError at the first command that is refused."""
+        self.process.run(commands)
+
+    def ask(self, names: Sequence[str], *properties: str) -> list[tuple[str, ...]]:
+        """The given properties of each element, in lower case."""
+        if not names:
+            return []
+        return list(zip(*self.process.call("ask", names, properties), strict=True))
+
+    def converged(self) -> bool:
+        return bool(self.process.call("converged"))
+
+    def open_conductors(self, names: Sequence[str]) -> OpenConductors:
+        """Of those elements that have any."""
+        return dict(self.process.call("open_conductors", names))
+
+    def nodes(self) -> list[str]:
+        return list(self.process.call("nodes"))
 
     def voltages(self) -> Complexes:
         """In volts, in the order of `nodes`."""
+        return self._complex("voltages")
 
     def currents(self, names: Sequence[str]) -> Complexes:
         """Amperes into every conductor of every terminal, element after element."""
+        return self._complex("currents", names)
 
-    def close(self) -> None: ...
+    def powers_kva(self) -> Complexes:
+        """What each element of the circuit takes from it, in no stated order."""
+        return self._complex("powers")
+
+    def _complex(self, method: str, *arguments: Any) -> Complexes:
+        return np.frombuffer(self.process.call(method, *arguments), dtype=complex)
 
 
 def scratch_folder() -> TemporaryDirectory[str]:
-    """For the files that an engine writes unasked."""
     return TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True)
-
-
-def ask(engine: Engine, names: Sequence[str], *properties: str) -> list[list[str]]:
-    """The given properties of each element, in lower case."""
-    answers = engine.run([f"? {name}.{each}" for name in names for each in properties])
-    answers = [answer.strip().lower().replace("----", "nan") for answer in answers]
-    return [answers[i : i + len(properties)] for i in range(0, len(answers), len(properties))]
 
 
 def numbers(answer: str) -> list[float]:
     """The numbers in an array or matrix as OpenDSS prints it."""
-    return [float(each) for each in answer.translate(str.maketrans('[](),|"', " " * 7)).split()]
+    return [float(each) for each in answer.translate(_NOT_NUMBERS).split()]
 
 
 def is_yes(answer: str) -> bool:

@@ -1,50 +1,55 @@
-"""Solves the circuit that an engine holds, and measures its state."""
+"""Measures the state of the circuit that an engine has solved."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from feeders.errors import EngineError
 from feeders.network.elements import Network
 from feeders.network.state import AcState
-from feeders.opendss.engine import Engine, ask, numbers
+from feeders.opendss.engine import Engine, OpenConductors, numbers
+from feeders.opendss.solving import Solution
 
 
-def solve(engine: Engine, network: Network) -> AcState:
-    """Solve the circuit that the engine holds, and measure it."""
-    failure = ""
-    try:
-        engine.run(["Solve"])
-    except EngineError as error:
-        if error.position is None:
-            raise
-        failure = error.message
-    if not failure and not engine.converged():
-        failure = "the power flow did not converge"
-    names, volts = engine.nodes(), engine.voltages()
-    if not failure and not np.isfinite(volts).all():
-        failure = f"the voltage at {names[int(np.argmin(np.isfinite(volts)))]} is not finite"
+def measure(engine: Engine, network: Network, solution: Solution) -> AcState:
     voltages_pu = np.zeros(len(network.nodes), dtype=complex)
     currents = np.zeros(len(network.conductor_nodes), dtype=complex)
-    if not failure:
-        voltages_pu[[network.node_index[name] for name in names]] = volts
+    if not solution.failure:
+        voltages_pu[list(map(network.node_index.__getitem__, engine.nodes()))] = engine.voltages()
         voltages_pu /= 1000 * network.node_base_kv
-        currents = engine.currents([each.name for each in network.elements]).astype(complex)
+        currents = network.power_scale * engine.currents(list(network.conductor_spans)).astype(
+            complex
+        )
 
-    switches = [each.name for each in network.switches]
-    closed = [not any(phases) for phases in engine.open_phases(switches)]
-    ratios = ask(engine, [each.name for each in network.regulators], "taps")
     banks = [each.name for each in network.capacitors if each.is_switched]
-    stages = ask(engine, banks, "states")
+    opened = engine.open_conductors([*(each.name for each in network.switches), *banks])
+    ratios = engine.ask([each.name for each in network.regulators], "taps")
     return AcState(
         network,
-        failure,
+        solution.failure,
         voltages_pu,
         currents,
-        closed=dict(zip(switches, closed, strict=True)),
+        closed={
+            each.name: _conducts(
+                opened, each.name, network.is_phase[list(each.terminals[0])].tolist()
+            )
+            for each in network.switches
+        },
         taps={
             each.name: round((numbers(answer)[each.winding - 1] - 1) / each.step_pu)
             for each, (answer,) in zip(network.regulators, ratios, strict=True)
         },
         capacitor_stages={
-            n: round(sum(numbers(on))) for n, (on,) in zip(banks, stages, strict=True)
+            name: 0 if name in opened else round(sum(numbers(states)))
+            for name, (states,) in zip(banks, engine.ask(banks, "states"), strict=True)
         },
+        solved_by=solution.commands,
+        tolerance=solution.tolerance,
     )
+
+
+def _conducts(opened: OpenConductors, name: str, is_phase: Sequence[bool]) -> bool:
+    """Whether any phase is closed at both ends."""
+    if name not in opened:
+        return True
+    conductors = zip(is_phase, *opened[name], strict=False)
+    return any(counts and not any(ends) for counts, *ends in conductors)

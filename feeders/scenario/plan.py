@@ -141,11 +141,8 @@ def normal_setting(network: Network) -> Setting:
 
 def spell_out(plan: Plan, network: Network) -> list[Setting]:
     """Each step with all that earlier steps set, under the network's own names."""
-    lines = Names.of(network.branches, "line")
-    loads = Names.of(network.loads, "load")
-    generators = Names.of(network.generators, "generator")
-    capacitors = Names.of((c for c in network.capacitors if c.is_switched), "capacitor")
-    regulators = Names.of(network.regulators, "regulator")
+    nouns = ("line", "load", "generator", "capacitor", "regulator")
+    lines, loads, generators, capacitors, regulators = map(network.names, nouns)
     settings = [normal_setting(network)]
     for number, step in enumerate(plan.steps, start=1):
         before = settings[-1]

@@ -29,7 +29,9 @@ def load_switching_order(path: Path) -> Plan:
         if action.lower() not in _ACTIONS:
             hint = suggestion(action, _ACTIONS)
             raise row.error("action", f"{action} is not open, close, on or off{hint}")
-        key, values = _KINDS.get(element.rpartition(".")[0].lower(), _SWITCH)
+        key, values = _KINDS.get(
+            (element.partition(".")[0] if "." in element else "").lower(), _SWITCH
+        )
         table = steps.setdefault(int(number), {}).setdefault(key, {})
         if element.lower() in map(str.lower, table):
             raise row.error("element", f"{element} stands twice in step {number:g}")

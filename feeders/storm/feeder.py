@@ -9,7 +9,6 @@ from feeders.additions import with_additions
 from feeders.arrays import Floats
 from feeders.case import Case, LoadFinder, build_case, feeder_script
 from feeders.errors import InputError
-from feeders.network import topology
 from feeders.opendss.circuit import load_circuit
 from feeders.scenario.scenario import MAX_STEPS, Scenario, Supply
 from feeders.scenario.sections.storm import StormSection
@@ -40,16 +39,7 @@ class StormFeeder:
 
     def cut_at(self, lines: Collection[str]) -> Case:
         """The case in which these lines count as switches, because damage has opened them."""
-        circuit = self.case.circuit
-        branches = tuple(
-            replace(each, is_switch=True) if each.name in lines else each
-            for each in circuit.network.branches
-        )
-        network = replace(circuit.network, branches=branches)
-        forest = topology.reach(network, topology.source_nodes(network), closed=None)
-        intact = replace(circuit.intact, network=network)
-        circuit = replace(circuit, network=network, forest=forest, intact=intact)
-        return replace(self.case, circuit=circuit)
+        return replace(self.case, circuit=self.case.circuit.with_switches(lines))
 
 
 def storm_feeder(scenario: Scenario, storm: StormSection) -> StormFeeder:

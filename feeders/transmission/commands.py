@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feeders.opendss.circuit import LOAD_MODEL_BAND_PU
+from feeders.opendss.commands import LOAD_MODEL_BAND_PU
 from feeders.scenario.sections.transmission import Renewable
 from feeders.transmission.grid import BASE_MVA, TransmissionGrid
 

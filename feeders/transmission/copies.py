@@ -10,14 +10,14 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
-from opendssdirect.enums import DSSSaveFlags
 
-from feeders.errors import InputError
+from feeders.errors import InputError, listed
 from feeders.network.elements import Network
 from feeders.opendss.circuit import Circuit, load_circuit
+from feeders.opendss.classes import of_class
+from feeders.opendss.commands import operate
 from feeders.opendss.dss_extensions import DssExtensions
-from feeders.opendss.engine import ask, numbers
-from feeders.opendss.preparation import listed, of_class, operate
+from feeders.opendss.engine import numbers
 from feeders.opendss.script import Script
 
 _COPIED = frozenset(
@@ -60,12 +60,6 @@ def renamed(name: str, prefix: str) -> str:
     return f"{kind}.{prefix}_{own}" if dot else f"{prefix}_{name}"
 
 
-class _Writer(DssExtensions):
-    def written(self) -> str:
-        flags = DSSSaveFlags.SingleFile | DSSSaveFlags.ToString | DSSSaveFlags.KeepOrder
-        return str(self._dss.Circuit.Save("", flags | DSSSaveFlags.ExcludeDefault))
-
-
 class Original:
     """A feeder, read once for all its copies."""
 
@@ -77,23 +71,24 @@ class Original:
         self.load_kw = sum(load.kw for load in network.loads)
         if not self.load_kw > 0:
             raise InputError("the feeder has no load")
-        with closing(_Writer()) as engine:
-            engine.run(self.circuit.commands)
-            self._objects = _OBJECT.findall(re.sub(r"\s*\n\s*~", "", engine.written()))
-            frequency, self._earth, multiplier, source_pu = engine.run(
-                [
-                    "Get basefrequency",
-                    "Get earthmodel",
-                    "Get genmult",
-                    f"? {network.sources[0].name}.pu",
-                ]
-            )
+        partly_open = (each for each in network.branches if each.open_conductors)
+        if odd := next((each.name for each in (*network.unmodelled, *partly_open)), None):
+            raise InputError("a feeder with this element cannot join a grid", odd)
+        if network.power_scale != 1:
+            raise InputError("a positive-sequence circuit cannot join a grid")
+        with closing(DssExtensions()) as engine:
+            engine.start_from(self.circuit.commands)
+            objects = _OBJECT.findall(re.sub(r"\s*\n\s*~", "", engine.written()))
+            self._objects = [e for e in objects if f"{e[0]}.{e[1]}" not in network.out_of_service]
+            options = ("basefrequency", "earthmodel", "genmult")
+            frequency, self._earth, multiplier = map(engine.option, options)
+            ((source_pu,),) = engine.ask([network.sources[0].name], "pu")
             elements = engine.elements()
             self._figures = {
                 name: dict(zip(powers, map(numbers, answers), strict=True))
                 for kind, powers in _SCALED.items()
                 for names in [of_class(elements, kind)]
-                for name, answers in zip(names, ask(engine, names, *powers), strict=True)
+                for name, answers in zip(names, engine.ask(names, *powers), strict=True)
             }
         if float(multiplier) != 1:
             raise InputError("a feeder that sets GenMult cannot join a grid; scale each kW instead")
@@ -113,11 +108,11 @@ class Original:
             if not switch.normally_closed:
                 definitions += operate(renamed(switch.name, prefix), close=False)
         opening = [f"Set DefaultBaseFrequency={self.frequency_hz:g}", f"New Circuit.{prefix}"]
-        commands = [*opening, *own_source, *definitions]
-        script = Script(commands, [f"the copy {prefix}"] * len(commands))
-        script.base_commands = [
+        commands = [*opening, *own_source, *definitions, "MakeBusList"]
+        commands += [
             f'SetkVBase bus="{prefix}_{bus.name}" kVLN={bus.base_kv:.10g}' for bus in network.buses
         ]
+        script = Script(commands, [f"the copy {prefix}"] * len(commands))
         circuit = load_circuit(script, [renamed(each.name, prefix) for each in network.switches])
         if scale == 1:
             self._require_same(circuit.network, prefix)

@@ -14,8 +14,9 @@ from feeders.network.elements import Names, Network
 from feeders.network.state import AcState
 from feeders.opendss.circuit import Circuit
 from feeders.opendss.dss_extensions import DssExtensions
-from feeders.opendss.preparation import SOLVER_SETTINGS, Prepared
-from feeders.opendss.reader import read_network
+from feeders.opendss.reading.preparation import Prepared
+from feeders.opendss.reading.reader import read_network
+from feeders.opendss.solving import SOLVER_SETTINGS
 from feeders.scenario.scenario import Scenario
 from feeders.scenario.sections.transmission import DistributionSystem, TransmissionSection
 from feeders.transmission import commands

@@ -7,8 +7,6 @@ from enum import StrEnum
 import numpy as np
 
 from feeders.case import RELATIVE_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from feeders.network import topology
-from feeders.network.elements import Load
 from feeders.network.state import LIVE_ABOVE_PU
 from validation.replay.step import ReplayedStep
 
@@ -76,25 +74,26 @@ def faults_are_dead(step: ReplayedStep) -> Iterator[Finding]:
 
 
 def network_is_radial_and_fed(step: ReplayedStep) -> Iterator[Finding]:
-    case, network, live = step.case, step.case.network, step.state.live
-    roots = [node for source in case.working_sources for node in source.terminals[0]]
-    forest = topology.reach(network, roots, step.state.closed)
+    network, live, forest = step.case.network, step.state.live, step.forest
     # A dark phase can show nearly full voltage through a delta load, so it needs a path too.
     fed, called = live & forest.reached, step.called_energised
     for node in np.flatnonzero(called & ~fed).tolist():
         what = "is called energised, but no source feeds it"
         yield _at_node(step, node, Rule.ENERGISATION, what, LIVE_ABOVE_PU)
-    for node in np.flatnonzero(~called & live & case.circuit.reachable).tolist():
+    for node in np.flatnonzero(~called & live & step.judged_nodes).tolist():
         yield _at_node(step, node, Rule.ENERGISATION, "is called dead, but is live", LIVE_ABOVE_PU)
+    # A loop with no tie in it is one that the intact feeder has; any other closes at a tie.
     for closure in forest.closures:
-        name, phase = network.branches[closure.branch].name, int(network.node_phase[closure.node])
-        yield Finding(Rule.RADIALITY, name, "closes a loop or joins two sources", phase=phase)
+        branch, phase = network.branches[closure.branch], int(network.node_phase[closure.node])
+        if not branch.normally_closed:
+            what = "closes a loop or joins two sources"
+            yield Finding(Rule.RADIALITY, branch.name, what, phase=phase)
 
 
 def voltages_are_in_band(step: ReplayedStep) -> Iterator[Finding]:
     low, high = step.case.voltage_band_pu
-    volts, checked = step.state.magnitudes_pu, step.case.checked_nodes & step.state.live
-    checked &= step.called_energised
+    counts = step.case.network.node_is_primary | step.case.scenario.limits.secondary_voltages
+    volts, checked = step.state.magnitudes_pu, counts & step.state.live & step.called_energised
     for node in np.flatnonzero(checked & (volts < low - VOLTAGE_TOLERANCE_PU)).tolist():
         yield _at_node(step, node, Rule.VOLTAGE, "is below the voltage band", float(low[node]))
     for node in np.flatnonzero(checked & (volts > high + VOLTAGE_TOLERANCE_PU)).tolist():
@@ -107,7 +106,7 @@ def branches_are_within_rating(step: ReplayedStep) -> Iterator[Finding]:
     nodes = network.conductor_nodes[conductors]
     for index in np.flatnonzero(amps > limits * (1 + RELATIVE_TOLERANCE)).tolist():
         name, phase = network.branches[index].name, int(network.node_phase[nodes[index]])
-        value, limit = float(amps[index]), float(limits[index])
+        value, limit = (float(each[index]) / network.power_scale for each in (amps, limits))
         yield Finding(Rule.LOADING, name, "is overloaded", value, limit, "A", phase)
 
 
@@ -149,27 +148,27 @@ def generators_are_within_limits(step: ReplayedStep) -> Iterator[Finding]:
 
 
 def loads_draw_their_share(step: ReplayedStep) -> Iterator[Finding]:
-    intact = step.case.circuit.intact
-    for index, load in enumerate(step.case.network.loads):
-        share, legs = step.setting.shares.get(load.name), step.state.leg_voltages_pu(load)
-        drawn = float(step.load_kva[index].real)
-        if share is None and max(legs) < LIVE_ABOVE_PU:
-            continue
-        if not _in_model_band(load, legs) and min(legs) > LIVE_ABOVE_PU:
-            before = intact.leg_voltages_pu(load)
-            if min(before) > LIVE_ABOVE_PU and not _in_model_band(load, before):
-                continue  # it already ran as an impedance in the intact feeder
-        volts = [each if each > LIVE_ABOVE_PU else 1.0 for each in legs]
-        factor = sum(part * each**power for part, power in load.kw_terms for each in volts)
-        due = (1.0 if share is None else share) * load.kw * factor / len(legs)
-        if abs(drawn - due) > POWER_TOLERANCE_KW + DRAW_TOLERANCE * abs(due):
-            yield Finding(
-                Rule.LOAD, load.name, "does not draw what the plan says", drawn, due, "kW"
-            )
+    network, legs = step.case.network, step.state.load_legs_pu
+    table, before = network.load_table, step.case.circuit.intact.load_legs_pu
+    is_named = np.array([load.name in step.setting.shares for load in network.loads], dtype=bool)
+    is_live, was_live = legs > LIVE_ABOVE_PU, before > LIVE_ABOVE_PU
+    is_off_model, was_off_model = (
+        ((each < table.model_band_pu[:, :1]) | (each > table.model_band_pu[:, 1:])).any(axis=1)
+        for each in (legs, before)
+    )
+    # One that ran as an impedance in the intact feeder, or on some of its phases, may do so still.
+    is_excused = (
+        is_off_model & was_off_model & was_live.any(axis=1) & (is_live >= was_live).all(axis=1)
+    )
 
-
-def _in_model_band(load: Load, legs_pu: list[float]) -> bool:
-    return load.model_band_pu[0] <= min(legs_pu) and max(legs_pu) <= load.model_band_pu[1]
+    volts, parts, powers = np.where(is_live, legs, 1.0), *table.kw_terms.transpose(2, 0, 1)
+    factors = (parts[:, None] * volts[..., None] ** powers[:, None]).sum(axis=2)
+    due = step.setting.load_shares(network) * table.kw * (factors * table.leg_parts).sum(axis=1)
+    drawn = step.load_kva.real
+    is_off = np.abs(drawn - due) > POWER_TOLERANCE_KW + DRAW_TOLERANCE * np.abs(due)
+    for index in np.flatnonzero(is_off & (is_named | is_live.any(axis=1)) & ~is_excused).tolist():
+        name, what = network.loads[index].name, "does not draw what the plan says"
+        yield Finding(Rule.LOAD, name, what, float(drawn[index]), float(due[index]), "kW")
 
 
 def fixed_controls_stay(step: ReplayedStep) -> Iterator[Finding]:

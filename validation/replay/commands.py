@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from feeders.arrays import Bools
 from feeders.case import Case
 from feeders.network import topology
-from feeders.opendss.circuit import LOAD_MODEL_BAND_PU
-from feeders.opendss.preparation import operate
+from feeders.opendss.commands import disable, edit, operate, set_output, set_stages
 from feeders.scenario.plan import Setting
 
 
@@ -17,72 +16,73 @@ def fed_buses(case: Case, setting: Setting) -> Bools:
 
 
 def step_commands(case: Case, setting: Setting) -> list[str]:
-    """To follow the circuit's own commands; only `Solve` is left to do."""
-    commands = [
+    """To follow the circuit's own commands; only solving is left to do.
+
+    A lone device is left alone: turned off, it would make the matrix singular.
+    """
+    fed = fed_buses(case, setting)
+    return [
         *_switching(case, setting),
         *_loads(case, setting),
-        *_generators(case, setting),
-        *_voltage_controls(case, setting),
+        *_generators(case, setting, fed),
+        *_taps(case, setting, fed),
+        *_capacitors(case, setting),
     ]
-    # Turned off, a lone device makes the matrix singular, and OpenDSS then keeps its old voltages.
-    return [each for each in commands if each.split()[1] not in case.network.lone_devices]
 
 
 def _switching(case: Case, setting: Setting) -> Iterator[str]:
     for source in case.network.sources:
         if source not in case.working_sources:
-            yield f"Edit {source.name} pu=0"
+            yield edit(source.name, "pu=0")
     for switch in case.network.switches:
-        if setting.closed[switch.name] != switch.normally_closed:
-            yield from operate(switch.name, close=setting.closed[switch.name])
+        closed = setting.closed[switch.name]
+        # A tie may be open at one end only, which does not clear a fault on it.
+        if closed != switch.normally_closed or (not closed and switch in case.faults):
+            yield from operate(switch.name, close=closed)
 
 
 def _loads(case: Case, setting: Setting) -> Iterator[str]:
     for load in case.network.loads:
         share = setting.shares.get(load.name, 1.0)
-        if share != 1 and load.multiplier:
+        if share != 1 and load.multiplier and load.name not in case.network.lone_devices:
             scale = share / load.multiplier
-            yield f"Edit {load.name} kw={load.kw * scale:.10g} kvar={load.kvar * scale:.10g}"
+            yield edit(load.name, f"kw={load.kw * scale:.10g} kvar={load.kvar * scale:.10g}")
 
 
-def _generators(case: Case, setting: Setting) -> Iterator[str]:
-    fed = fed_buses(case, setting)
-    band = "vminpu={} vmaxpu={}".format(*LOAD_MODEL_BAND_PU)
+def _generators(case: Case, setting: Setting, fed: Bools) -> Iterator[str]:
+    """Cut off from every source a unit trips, as its anti-islanding protection would have it."""
+    network = case.network
     if setting.outputs_kva:
-        yield from _disabled(case.circuit.inverter_controls)
-    for generator in case.network.generators:
-        # Cut off from every source it trips, as its anti-islanding protection would have it.
-        output = setting.outputs_kva.get(generator.name) if fed[generator.buses[0]] else 0j
-        if output is None or (fed[generator.buses[0]] and not generator.follows_set_point):
-            continue
-        if generator.panel_kw is None:
-            power = f"status=fixed kw={output.real:.10g}"
-        else:
-            power = f"%pmpp={100 * output.real / (generator.panel_kw or 1):.10g}"
-        yield f"Edit {generator.name} model=1 {band} {power} kvar={output.imag:.10g}"
+        yield from disable(case.circuit.inverter_controls)
+    for unit in network.generators:
+        output = setting.outputs_kva.get(unit.name) if unit.follows_set_point else None
+        output = output if fed[unit.buses[0]] else 0j
+        if output is not None and unit.name not in network.lone_devices:
+            yield set_output(unit, output, network.power_scale)
+    shunts = (each for each in network.unmodelled if each.name not in network.branch_index)
+    yield from disable(each.name for each in shunts if not fed[each.buses[0]])
 
 
-def _voltage_controls(case: Case, setting: Setting) -> Iterator[str]:
-    fed = fed_buses(case, setting)
-    network, controls, intact = case.network, case.scenario.controls, case.circuit.intact
-    taps = (intact.taps if controls.taps == "fixed" else {}) | setting.taps
-    stages = intact.capacitor_stages if controls.capacitors == "fixed" else {}
-    stages = stages | setting.capacitor_stages
-    for regulator in network.regulators:
-        tap = taps.get(regulator.name)
-        bus = network.branches[network.branch_index[regulator.name]].buses[0]
-        if tap is not None or not fed[bus]:
-            yield from _disabled(regulator.controls)
-        if tap is not None:
-            ratio = 1 + regulator.step_pu * tap
-            yield f"Edit {regulator.name} wdg={regulator.winding} tap={ratio:.10g}"
-    for capacitor in network.capacitors:
-        if capacitor.name in stages:
-            yield from _disabled(capacitor.controls)
-            on = capacitor.stage_places[: stages[capacitor.name]]
-            states = " ".join(str(int(place in on)) for place in range(capacitor.stages))
-            yield f"Edit {capacitor.name} states=[{states}]"
+def _taps(case: Case, setting: Setting, fed: Bools) -> Iterator[str]:
+    network, intact = case.network, case.circuit.intact
+    is_fixed = case.scenario.controls.taps == "fixed"
+    taps = (intact.taps if is_fixed else {}) | setting.taps
+    stopped = list(case.circuit.tap_controls if is_fixed else ())
+    edits = []
+    for each in network.regulators:
+        tap = taps.get(each.name)
+        if tap is not None or not fed[network.branches[network.branch_index[each.name]].buses[0]]:
+            stopped += each.controls
+        # The intact tap is left as the circuit's own solve has it, which may be between two steps.
+        if tap is not None and not (intact.solved_by and tap == intact.taps[each.name]):
+            edits.append(edit(each.name, f"wdg={each.winding} tap={1 + each.step_pu * tap:.10g}"))
+    yield from disable(dict.fromkeys(stopped))
+    yield from edits
 
 
-def _disabled(controls: tuple[str, ...]) -> Iterator[str]:
-    return (f"Edit {name} enabled=no" for name in controls)
+def _capacitors(case: Case, setting: Setting) -> Iterator[str]:
+    is_fixed = case.scenario.controls.capacitors == "fixed"
+    stages = (case.circuit.intact.capacitor_stages if is_fixed else {}) | setting.capacitor_stages
+    for bank in case.network.capacitors:
+        if bank.name in stages and bank.name not in case.network.lone_devices:
+            yield from set_stages(bank, stages[bank.name])

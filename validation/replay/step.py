@@ -1,6 +1,6 @@
 """One replayed step: what the plan set, what OpenDSS measured, and the figures that follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,9 +8,14 @@ import numpy as np
 
 from feeders.arrays import Bools, Complexes, Floats
 from feeders.case import Case
-from feeders.network.state import AcState
+from feeders.errors import EngineCrash, EngineError, EngineKilled, InputError
+from feeders.network.state import LIVE_ABOVE_PU, AcState
+from feeders.network.topology import Reach
+from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.engine import Engine
-from feeders.opendss.measuring import solve
+from feeders.opendss.measuring import measure
+from feeders.opendss.reading.diagnosis import hunting
+from feeders.opendss.solving import HUNTING, solve_from
 from feeders.scenario.plan import Prediction, Setting, normal_setting
 from validation.replay.commands import fed_buses, step_commands
 
@@ -34,7 +39,19 @@ class ReplayedStep:
         """The whole step for plain OpenDSS."""
         heading = f"! Step {self.number}, written by restoration-cosim."
         body = [heading, *self.case.circuit.commands, "! The plan's settings", *self.commands]
-        return "\n".join([*body, "Solve", ""])
+        return "\n".join([*body, *self.state.solved_by, ""])
+
+    @property
+    def notes(self) -> list[str]:
+        if self.state.tolerance <= self.case.circuit.intact.tolerance:
+            return []
+        return [f"Step {self.number} converges only to a tolerance of {self.state.tolerance:g}."]
+
+    @cached_property
+    def forest(self) -> Reach:
+        """How the working sources feed each node, through the switches as OpenDSS has them."""
+        roots = [node for source in self.case.working_sources for node in source.terminals[0]]
+        return self.case.circuit.supplied(roots, self.state.closed)
 
     @cached_property
     def operations(self) -> list[Operation]:
@@ -56,7 +73,13 @@ class ReplayedStep:
             called = fed_buses(self.case, self.setting)[network.node_bus]
         else:
             called = ~np.isin(np.arange(len(network.nodes)), list(dead))
-        return called & self.case.circuit.reachable
+        return called & self.judged_nodes
+
+    @cached_property
+    def judged_nodes(self) -> Bools:
+        """A phase that is dark in the intact feeder counts only while a plan feeds it."""
+        circuit = self.case.circuit
+        return circuit.reachable | circuit.dark_nodes & self.forest.reached
 
     @cached_property
     def load_kva(self) -> Complexes:
@@ -65,9 +88,8 @@ class ReplayedStep:
     @cached_property
     def served_shares(self) -> Floats:
         """The plan's share of each load, or zero where the load is dead."""
-        loads = self.case.network.loads
-        live = [max(self.state.leg_voltages_pu(load)) > 0.1 for load in loads]
-        return self.setting.load_shares(self.case.network) * live
+        live = self.state.load_legs_pu.max(axis=1) > LIVE_ABOVE_PU
+        return np.asarray(self.setting.load_shares(self.case.network) * live)
 
     @cached_property
     def generator_kva(self) -> Complexes:
@@ -104,15 +126,35 @@ class ReplayedStep:
 def replay_step(
     engine: Engine, case: Case, setting: Setting, before: ReplayedStep | None
 ) -> ReplayedStep:
-    """Each step starts from a fresh compile, so that its script alone reproduces it."""
-    commands = step_commands(case, setting)
-    engine.run([*case.circuit.commands, *commands])
+    """Each step starts from the intact feeder, so that its script alone reproduces it."""
+    circuit, commands = case.circuit, step_commands(case, setting)
     number = before.number + 1 if before else 1
-    return ReplayedStep(case, number, setting, commands, solve(engine, case.network), before)
+    try:
+        engine.start_from(circuit.commands)
+    except EngineKilled:
+        raise
+    except EngineError as error:
+        origins = circuit.origins[error.position :] if error.position is not None else ()
+        where = origins[0] if origins else case.scenario.feeder
+        cause = str(error) if isinstance(error, EngineCrash) else f"OpenDSS says: {error}"
+        raise InputError(cause, where=where) from None
+    try:
+        solution = solve_from(engine, circuit.commands, commands, circuit.intact.tolerance)
+        state = measure(engine, case.network, solution)
+        if solution.failure == HUNTING and isinstance(engine, DssExtensions):
+            state = replace(state, failure=hunting(engine))
+    except EngineKilled:
+        raise
+    except EngineCrash as crash:
+        cause = f"{crash} at step {number}; try the other engine"
+        raise InputError(cause, where=case.scenario.feeder) from None
+    return ReplayedStep(case, number, setting, commands, state, before)
 
 
 def _by_name(given: dict[str, float], names: tuple[str, ...], short: bool = False) -> Floats:
     """`short` names may lack their class."""
+    if not given:
+        return np.full(len(names), np.nan)
     lowered = {name.lower(): value for name, value in given.items()}
     keys = [name.lower() for name in names]
     keys = [key.partition(".")[2] if short and key not in lowered else key for key in keys]

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feeders.opendss.engine import Engine
-from feeders.opendss.measuring import solve
+from feeders.opendss.measuring import measure
+from feeders.opendss.solving import attempt
 from feeders.scenario.plan import Setting
 from feeders.transmission.dispatch import Dispatch
 from feeders.transmission.measurements import GridState, Loading, first_loading, grid_state
@@ -34,13 +35,15 @@ def replay_grid_step(
 ) -> GridStep:
     case = system.case
     commands = step_commands(case, setting)
-    engine.run([*case.circuit.commands, *commands])
+    engine.start_from(case.circuit.commands)
+    engine.run(commands)
     found = balance(engine, system, setting, dispatch)
     commands += found.commands
     if case.network.regulators or any(each.controls for each in case.network.capacitors):
         # A control remembers the passes, and the exported script must give the same state.
-        engine.run([*case.circuit.commands, *commands])
-    state = solve(engine, case.network)
+        engine.start_from(case.circuit.commands)
+        engine.run(commands)
+    state = measure(engine, case.network, attempt(engine))
     if found.failure:
         volts, amps = np.zeros_like(state.voltages_pu), np.zeros_like(state.currents_a)
         state = replace(state, failure=found.failure, voltages_pu=volts, currents_a=amps)

@@ -111,5 +111,5 @@ def test_parallel_units_carry_more_than_one_could(tmp_path):
 def test_a_bypass_beside_a_wye_regulator_is_still_a_loop(tmp_path):
     more = unit("r", "b4.1 c.1", "7.2 7.2", more="phases=1")
     more += "New Line.bypass phases=1 bus1=b4.1 bus2=c.1"
-    with pytest.raises(cosim.InputError, match="closes a loop"):
-        cosim.inspect(feeder(tmp_path, "parallel", more))
+    with pytest.raises(cosim.InputError, match=r"Line\.bypass: it closes a loop"):
+        cosim.run(feeder(tmp_path, "parallel", more))

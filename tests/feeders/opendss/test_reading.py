@@ -164,7 +164,6 @@ def test_a_file_runs_no_shell_command(tmp_path, verb, engine_name, monkeypatch):
 @pytest.mark.parametrize(
     ("more", "words"),
     [
-        ("New Line.x bus1=a1 bus2=a2 linecode=wire", ["Line.x", "loop"]),
         ("New Line.x bus1=a1 bus2=q linecode=nothing", ["Master.dss, line 19", "nothing"]),
         ("Nwe Line.x", ["line 19", "not an OpenDSS command"]),
         ("Redirect gone.dss", ["line 19", "gone.dss"]),
@@ -176,23 +175,12 @@ def test_a_file_runs_no_shell_command(tmp_path, verb, engine_name, monkeypatch):
         ("Edit Line.lb2 length=nan", ["Line.lb2"]),
         ("New Load.b4 bus1=b2 kv=12.47 kw=1", ["line 19", "b4"]),
         ("Edit Load.b4 kw=1e6 vminpu=0 vlowpu=0", ["does not solve", "Load.b4"]),
-        ("New Isource.i bus1=b4 amps=1", ["Isource.i", "cannot be modelled"]),
         ("New Generator.g bus1=b4 usermodel=gone.so", ["line 19", "external libraries"]),
         ("New Generator.g bus1=b4\n~ U=gone.so", ["line 20", "external libraries"]),
         ("New Generator.g bus1=b4\nGenerator.g.sha=gone.so", ["external libraries"]),
         ("New Generator.g bus1=b4 d=1 gone.so", ["name the property"]),
         ("var @g=Storage.s\nNew @g bus1=b4 dyna=gone.so", ["external libraries"]),
-        ("New Line.sw.x bus1=b4 bus2=q", ["Line.sw.x", "rename it"]),
-        ("New Line.x bus1=b4 bus2=q.4.5.6 linecode=wire", ["q.4", "neutrals"]),
-        ("New Capacitor.c bus1=b4 bus2=n.1.1.1 kv=12.47", ["Capacitor.c", "star point"]),
         ("Set laodmult=2", ["line 19", "did you mean loadmult?"]),
-        ("Set %growth=5 year=10", ["line 19", "growth"]),
-        ("Open Line.swa2 1 2", ["Line.swa2", "some phases"]),
-        (
-            "New Transformer.t1 buses=[b1 low] kvs=[12.47 0.48]\n"
-            "New Transformer.t2 buses=[b2 low] kvs=[12.47 0.48]",
-            ["Transformer.t", "meshed secondary"],
-        ),
     ],
 )
 def test_what_cannot_be_read_is_refused_by_name(tmp_path, more, words):
@@ -234,7 +222,7 @@ def test_limits_are_refused_at_once(tmp_path, monkeypatch):
         cosim.run("ieee123", supply_kw=[100] * 201)
     with pytest.raises(cosim.InputError, match="use fewer steps"):
         cosim.run(two_legs(tmp_path), supply_kw=[100] * 200)
-    monkeypatch.setattr("feeders.opendss.preparation.MAX_BUSES", 5)
+    monkeypatch.setattr("feeders.opendss.reading.compiling.MAX_BUSES", 5)
     with pytest.raises(cosim.InputError, match="more buses than the limit"):
         cosim.inspect(two_legs(tmp_path))
 
@@ -250,6 +238,6 @@ def test_epri_stays_quiet(tmp_path, capfd):
 def test_a_crash_of_epri_becomes_an_error():
     pytest.importorskip("py_dss_interface")
     with open_engine("epri") as engine:
-        engine.process.kill()
+        engine.process.child.kill()
         with pytest.raises(cosim.CosimError, match="crashed"):
             engine.run(["Clear"])

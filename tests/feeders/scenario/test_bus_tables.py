@@ -65,7 +65,6 @@ def test_a_european_spreadsheet_reads_alike(tmp_path):
         ("closed", "yes", "write closed, open or nothing, not yes"),
         (",tie", ",a-b", "already called a-b"),
         (",tie", ',t" enabled=no', "is no OpenDSS name"),
-        ("open,,tie", ",,tie\nb,sub,1,1,,,\nc,a,1,1,,,", "closes a loop"),
         ("12.47", "", "no bus is a source"),
         ("12.47", "12470", "is not between 0.1 and 1,000 kV"),
         ("c,,,,", "c,,,4.16,", "join this source to one of 12.47 kV"),

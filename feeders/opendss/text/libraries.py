@@ -24,6 +24,10 @@ class LibraryGuard:
     def __init__(self) -> None:
         self._may_be_active = False
 
+    def concerns(self, arguments: str) -> bool:
+        """Whether `check` could find anything in this text, which holds no variable."""
+        return self._may_be_active or any(each in arguments for each in _CLASSES)
+
     def check(self, verb: str, arguments: Sequence[tuple[str, str]]) -> None:
         """Keys and values are in lower case, unquoted, and with variables put in.
 

@@ -1,0 +1,1 @@
+"""The child process that holds an engine, from both of its ends."""

@@ -1,0 +1,79 @@
+"""The child process that holds an engine: `python -m feeders.opendss.process.worker MODULE`.
+
+It imports little, so that it starts fast. Where the engine allows it, the process can fork: the
+copy answers until it is told to end, or crashes, and then the original takes over again, with the
+circuit exactly as it was.
+"""
+
+import mmap
+import os
+import pickle
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, BinaryIO
+
+FORK, END = "fork", "end"
+ANSWERED, REFUSED, ENDED, FAILED = range(4)
+PROGRESS_BYTES = 4
+
+
+def _run(engine: Any, commands: Sequence[str], progress: memoryview) -> tuple[int, Any]:
+    """The client reads `progress` after a crash, to learn which command it was."""
+    for position, command in enumerate(commands):
+        progress[0] = position + 1
+        if (refusal := engine.command(command)) is not None:
+            progress[0] = 0
+            return REFUSED, (refusal, position)
+    progress[0] = 0
+    return ANSWERED, None
+
+
+def _serve(engine: Any, requests: BinaryIO, replies: BinaryIO, progress: memoryview) -> None:
+    depth = 0
+    while True:
+        meant, method, arguments = pickle.load(requests)
+        if meant != depth:
+            continue  # it was for a copy that has died, which the client is told already
+        reply: tuple[int, Any] = ANSWERED, None
+        if method == END:
+            os._exit(0)
+        elif method == FORK and sys.platform != "win32":
+            engine.before_fork()
+            if copy := os.fork():
+                reply = ENDED, os.waitstatus_to_exitcode(os.waitpid(copy, 0)[1])
+                if reply[1] in (-signal.SIGKILL, -signal.SIGTERM):
+                    os.killpg(0, signal.SIGKILL)  # killed from outside: its own copies may live on
+            else:
+                depth += 1
+        else:
+            try:
+                if method == "run":
+                    reply = _run(engine, arguments[0], progress)
+                else:
+                    reply = ANSWERED, getattr(engine, method)(*arguments)
+            except Exception as error:
+                reply = FAILED, repr(error)
+        replies.write(pickle.dumps(reply))
+        replies.flush()
+
+
+def _main() -> None:
+    # The streams move aside, because an engine prints. In place of the third comes a small file.
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    progress = memoryview(mmap.mmap(os.dup(2), PROGRESS_BYTES)).cast("i")
+    for stream in (0, 1, 2):
+        os.dup2(os.open(os.devnull, os.O_RDWR), stream)
+    try:
+        _serve(import_module(sys.argv[1]).Library(), requests, replies, progress)
+    except (EOFError, BrokenPipeError):
+        os._exit(0)
+    except Exception as error:
+        replies.write(pickle.dumps((FAILED, repr(error))))
+        replies.flush()
+        os._exit(1)
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,1 @@
+"""From a script to a network: compiling, mending, querying, and finding why it fails."""
