@@ -1,5 +1,6 @@
 """A feeder ready for use: its commands, its network, its zones and its intact state."""
 
+import gc
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
@@ -125,7 +126,7 @@ def load_circuit(
 
 
 def _guarded(script: Script, switches: Sequence[str], power_factor: float | None) -> Circuit:
-    with closing(DssExtensions()) as engine:
+    with closing(DssExtensions()) as engine, _without_garbage_collection():
         try:
             return _load(engine, script, switches, power_factor)
         except EngineKilled:
@@ -134,6 +135,18 @@ def _guarded(script: Script, switches: Sequence[str], power_factor: float | None
             raise crashed(engine, script, crash) from None
         except EngineError as error:
             raise InputError(f"OpenDSS says: {error}", where=file_of(script.origins)) from None
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Reading makes many objects and no garbage, and would spend a third of its time looking."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _load(

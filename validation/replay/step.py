@@ -15,9 +15,11 @@ from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.engine import Engine
 from feeders.opendss.measuring import measure
 from feeders.opendss.reading.diagnosis import hunting
-from feeders.opendss.solving import HUNTING, solve_from
+from feeders.opendss.solving import HUNTING, ITERATION_LIMITS, solve_from
 from feeders.scenario.plan import Prediction, Setting, normal_setting
 from validation.replay.commands import fed_buses, step_commands
+
+_FEW_CONTROL_ITERATIONS = "Set maxcontroliter=20"
 
 
 class Operation(NamedTuple):
@@ -139,16 +141,35 @@ def replay_step(
         cause = str(error) if isinstance(error, EngineCrash) else f"OpenDSS says: {error}"
         raise InputError(cause, where=where) from None
     try:
-        solution = solve_from(engine, circuit.commands, commands, circuit.intact.tolerance)
-        state = measure(engine, case.network, solution)
-        if solution.failure == HUNTING and isinstance(engine, DssExtensions):
-            state = replace(state, failure=hunting(engine))
+        state = _solved(engine, case, commands)
     except EngineKilled:
         raise
     except EngineCrash as crash:
         cause = f"{crash} at step {number}; try the other engine"
         raise InputError(cause, where=case.scenario.feeder) from None
     return ReplayedStep(case, number, setting, commands, state, before)
+
+
+def _solved(engine: Engine, case: Case, commands: list[str]) -> AcState:
+    circuit = case.circuit
+
+    def solve(*limit: str) -> AcState:
+        changes = [*commands, *limit]
+        solution = solve_from(engine, circuit.commands, changes, circuit.intact.tolerance)
+        return measure(engine, case.network, solution)
+
+    if not isinstance(engine, DssExtensions):
+        return solve()
+    # Controls that go round in a circle would take a hundred times as long as a step to give up.
+    for limit in (_FEW_CONTROL_ITERATIONS, ITERATION_LIMITS):
+        state = solve(limit)
+        if state.failure != HUNTING:
+            break
+        cause, is_endless = hunting(engine)
+        state = replace(state, failure=cause)
+        if is_endless:
+            break
+    return state
 
 
 def _by_name(given: dict[str, float], names: tuple[str, ...], short: bool = False) -> Floats:

@@ -14,7 +14,18 @@ from dss_python_backend import ffi, lib
 
 _WHOLE_MATRIX = 2
 # Commands that neither make, rename nor delete an element.
-_EDITING = ("Edit ", "Open ", "Close ", "Set ", "Solve", "Init", "BuildY", "Disable ", "SetkVBase")
+_EDITING = (
+    "Edit ",
+    "Open ",
+    "Close ",
+    "Set ",
+    "Solve",
+    "Init",
+    "BuildY",
+    "Disable ",
+    "SetkVBase",
+    "MakeBusList",
+)
 _ONE_SCRIPT = 0x200 | 0x40 | 0x20 | 0x10  # as a string, in order, in one file, with no defaults
 
 
@@ -40,9 +51,9 @@ def _text(pointer: Any) -> str:
 
 def _texts(fill: Callable[..., None], *arguments: Any) -> list[str]:
     result = _Result("char*")
-    texts = list(map(_text, result.values(fill, *arguments)))
+    found = [ffi.string(each) if each else b"" for each in result.values(fill, *arguments)]
     lib.DSS_Dispose_PPAnsiChar(result.pointer, result.count[1])
-    return texts
+    return b"\0".join(found).decode(errors="replace").split("\0") if found else []
 
 
 class Library:
@@ -56,6 +67,8 @@ class Library:
         self._doubles, self._integers = _Result("double"), _Result("int32_t")
         self._classes: dict[str, dict[str, Any]] = {}
         self._handles: dict[str, Any] = {}
+        self._names: list[str] = []
+        self._kinds: set[str] = set()
 
     def version(self) -> str:
         return _text(lib.DSS_Get_Version()).split(" revision")[0]
@@ -69,7 +82,7 @@ class Library:
 
     def command(self, command: str) -> str | None:
         if self._classes and not command.startswith(_EDITING):
-            self._classes, self._handles = {}, {}
+            self._classes, self._handles, self._names = {}, {}, []
         lib.Text_Set_Command(command.encode(errors="surrogateescape"))
         return self._refusal() if self._error[0] else None
 
@@ -78,7 +91,7 @@ class Library:
 
     def before_fork(self) -> None:
         """So that no copy has to look the elements up again."""
-        if lib.DSS_Get_NumCircuits() and not self._classes:
+        if lib.DSS_Get_NumCircuits() and not self._names:
             self.elements()
 
     def option(self, name: str) -> str:
@@ -104,9 +117,11 @@ class Library:
     def elements(self) -> dict[str, bool]:
         if not lib.DSS_Get_NumCircuits():
             return {}
-        elements = dict.fromkeys(_texts(lib.Circuit_Get_AllElementNames), True)
-        for kind in set(map(_kind, elements)):
-            members = self._of_class(kind)
+        if not self._names:
+            self._names = _texts(lib.Circuit_Get_AllElementNames)
+            self._kinds = set(map(_kind, self._names))
+        elements = dict.fromkeys(self._names, True)
+        for members in map(self._of_class, self._kinds):
             batch = ffi.new("void*[]", list(members.values()))
             flags = self._integers.values(lib.Batch_GetInt32S, batch, len(members), b"enabled")
             elements.update(zip(members, map(bool, flags), strict=True))
@@ -186,8 +201,12 @@ class Library:
         return self._doubles.packed(lib.Circuit_Get_AllBusVolts)
 
     def currents(self, names: Sequence[str]) -> bytes:
-        packed, fill = self._doubles.packed, lib.Alt_CE_Get_Currents
-        return b"".join([packed(fill, each) for each in self._each(names)])
+        pointer, count, found = self._doubles.pointer, self._doubles.count, bytearray()
+        fill, view = lib.Alt_CE_Get_Currents, ffi.buffer
+        for each in self._each(names):
+            fill(pointer, count, each)
+            found += view(pointer[0], 8 * count[0])
+        return bytes(found)
 
     def powers(self) -> bytes:
         return self._doubles.packed(lib.Circuit_Get_AllElementLosses)

@@ -5,6 +5,7 @@ copy answers until it is told to end, or crashes, and then the original takes ov
 circuit exactly as it was.
 """
 
+import gc
 import mmap
 import os
 import pickle
@@ -60,6 +61,7 @@ def _serve(engine: Any, requests: BinaryIO, replies: BinaryIO, progress: memoryv
 
 
 def _main() -> None:
+    gc.disable()  # a collection would touch, and so copy, every page of a forked process
     # The streams move aside, because an engine prints. In place of the third comes a small file.
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     progress = memoryview(mmap.mmap(os.dup(2), PROGRESS_BYTES)).cast("i")

@@ -92,7 +92,7 @@ class _Compiler:
                 raise InputError(f"the feeder has more buses than the limit of {MAX_BUSES:,}")
             engine.start_from(self.compiled.commands)
         elif is_hunting(refusal) and self.patient_from is not None:
-            cause = f"the intact feeder does not solve: {diagnosis.hunting(engine)}"
+            cause = f"the intact feeder does not solve: {diagnosis.hunting(engine).cause}"
             raise InputError(cause, where=self.compiled.origins[refusal.position or 0])
         if self._mends_impedances():
             return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from feeders.opendss.commands import disable
 from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.solving import COLD_START, HUNTING, TOLERANCES, attempt
 
-_CONTROL_PASSES = 8
+_CONTROL_PASSES = 24
 _LOAD_SHARES = (0.75, 0.5, 0.25, 0.1, 0.01)
 _SUSPECT_SIEMENS = 1e7
 
@@ -26,7 +27,12 @@ def first_true(count: int, is_true: Callable[[int], bool]) -> int:
     return high
 
 
-def hunting(engine: DssExtensions) -> str:
+class Hunting(NamedTuple):
+    cause: str
+    is_endless: bool  # the taps and capacitors have come back to where they were
+
+
+def hunting(engine: DssExtensions) -> Hunting:
     """Names the controls that keep acting. The engine has just given up on them."""
     elements = engine.elements()
     watched = {}  # by control: its device, and the property that it moves
@@ -38,20 +44,25 @@ def hunting(engine: DssExtensions) -> str:
         for control, (device,) in zip(controls, engine.ask(controls, key), strict=True):
             if found := [n for each in devices if (n := f"{each}.{device}") in elements]:
                 watched[control] = found[0], moved
-    seen: dict[str, list[object]] = {control: [] for control in watched}
-    for _ in range(_CONTROL_PASSES):
+    seen: list[list[object]] = []
+    while len(seen) < _CONTROL_PASSES and not (seen and seen[-1] in seen[:-1]):
         attempt(engine, "Set maxcontroliter=2")
-        for control, (device, moved) in watched.items():
-            seen[control].append(engine.ask([device], moved))
-    restless = [name for name, states in seen.items() if any(e != states[0] for e in states)]
+        seen.append([engine.ask([device], moved) for device, moved in watched.values()])
+    cycle = seen[seen.index(seen[-1]) : -1]
+    restless = [
+        control
+        for control, *states in zip(watched, *(cycle or seen), strict=True)
+        if any(each != states[0] for each in states)
+    ]
     if restless:
         advice = "widen its band, or disable it"
-        return f"{HUNTING}, because of hunting by {listed(restless)}; {advice}"
+        return Hunting(
+            f"{HUNTING}, because of hunting by {listed(restless)}; {advice}", bool(cycle)
+        )
     others = of_class(elements, *classes.INVERTER_CONTROLS, "StorageController", "UPFCControl")
     others = others or of_class(elements, *classes.SWITCHING_DEVICES)
-    return (
-        f"{HUNTING}; no tap or capacitor moves, so look at {listed(others)}" if others else HUNTING
-    )
+    hint = f"; no tap or capacitor moves, so look at {listed(others)}" if others else ""
+    return Hunting(HUNTING + hint, is_endless=False)
 
 
 def cause(engine: DssExtensions, circuit: Sequence[str], failure: str) -> str:
@@ -74,7 +85,7 @@ def cause(engine: DssExtensions, circuit: Sequence[str], failure: str) -> str:
     engine.start_from(circuit)
     if failure == HUNTING:
         attempt(engine, COLD_START)
-        return hunting(engine)
+        return hunting(engine).cause
     elements = engine.elements()
     wired = classes.power_elements(elements)
     passive = of_class(elements, "Line", "Reactor", "Vsource", *classes.TRANSFORMERS)
