@@ -1,11 +1,12 @@
 """A feeder ready for use: its commands, its network, its zones and its intact state."""
 
 import gc
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,7 +28,8 @@ from feeders.opendss.script import Script
 from feeders.opendss.solving import TOLERANCES, solve_from
 
 _TRIAL_SHARE = 0.1  # of a generator that gives less than this in the intact feeder
-_MOST_KEPT_FORESTS = 8
+_MOST_KEPT_TOPOLOGIES = 16
+_Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +42,30 @@ class Circuit:
     notes: tuple[str, ...]  # every simplification made in reading it
     origins: tuple[str, ...] = ()  # the file and line of the first commands
     tap_controls: tuple[str, ...] = ()  # every RegControl, even one that is no `Regulator`
-    _forests: dict[object, Reach] = field(default_factory=dict, init=False)
+    _topologies: dict[object, Any] = field(default_factory=dict, init=False)
 
     @cached_property
     def bus_zone(self) -> Ints:
         return topology.zones(self.network, self.forest)
 
     def supplied(self, roots: Sequence[int], closed: Mapping[str, bool]) -> Reach:
-        """`topology.reach`, kept for the last few switch states."""
-        key = tuple(roots), frozenset(name for name, on in closed.items() if not on)
-        if (found := self._forests.get(key)) is None:
-            if len(self._forests) >= _MOST_KEPT_FORESTS:
-                self._forests.clear()
-            found = self._forests[key] = topology.reach(self.network, roots, closed)
+        """How these nodes feed the others, through the closed switches."""
+        return self._followed(topology.reach, roots, closed)
+
+    def connected_buses(self, roots: Sequence[int], closed: Mapping[str, bool]) -> Bools:
+        """The buses that closed switches join to these buses, on any phase."""
+        return self._followed(topology.connected_buses, roots, closed).copy()
+
+    def _followed(
+        self, follow: Callable[..., _Found], roots: Sequence[int], closed: Mapping[str, bool]
+    ) -> _Found:
+        """The steps and plans of a run come back to the same few switch states."""
+        key = follow, tuple(roots), frozenset(name for name, on in closed.items() if not on)
+        found: _Found | None = self._topologies.get(key)
+        if found is None:
+            if len(self._topologies) >= _MOST_KEPT_TOPOLOGIES:
+                self._topologies.clear()
+            found = self._topologies[key] = follow(self.network, roots=roots, closed=closed)
         return found
 
     @cached_property
@@ -197,7 +210,7 @@ def _load(
     if circuit.dark_nodes.any():
         forest = topology.reach(network, roots, None, circuit.dark_nodes)
     final = replace(circuit, forest=forest, notes=notes)
-    final._forests.update(circuit._forests)
+    final._topologies.update(circuit._topologies)
     return final
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from feeders.arrays import Bools
 from feeders.case import Case
-from feeders.network import topology
 from feeders.opendss.commands import disable, edit, operate, set_output, set_stages
 from feeders.scenario.plan import Setting
 
@@ -12,7 +11,7 @@ from feeders.scenario.plan import Setting
 def fed_buses(case: Case, setting: Setting) -> Bools:
     """The buses that the step's closed switches join to a working source."""
     roots = [source.buses[0] for source in case.working_sources]
-    return topology.connected_buses(case.network, setting.closed, roots)
+    return case.circuit.connected_buses(roots, setting.closed)
 
 
 def step_commands(case: Case, setting: Setting) -> list[str]:
