@@ -12,6 +12,7 @@ TOLERANCES = (1e-8, 1e-6, 1e-4)  # the last is OpenDSS's own
 ITERATION_LIMITS = "Set maxiterations=300 maxcontroliter=300"
 SOLVER_SETTINGS = f"{ITERATION_LIMITS} tolerance={TOLERANCES[0]:g}"
 COLD_START = "Init"
+NOT_CONVERGED = "the power flow did not converge"
 HUNTING = "the controls do not settle"
 # How far the powers of all elements may be from summing to zero: of their sizes, and in kVA.
 _IMBALANCE, _IMBALANCE_KVA = 1e-3, 0.2
@@ -41,7 +42,7 @@ def attempt(engine: Engine, *settings: str) -> Solution:
 
 def _failure(engine: Engine) -> str:
     if not engine.converged():
-        return "the power flow did not converge"
+        return NOT_CONVERGED
     if not (is_finite := np.isfinite(engine.voltages())).all():
         return f"the voltage at {engine.nodes()[int(is_finite.argmin())]} is not finite"
     powers = engine.powers_kva()

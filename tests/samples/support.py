@@ -2,10 +2,14 @@
 
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import opendssdirect
+
+from feeders.opendss.dss_extensions import DssExtensions
 
 ROOT = Path(__file__).parents[2]
 
@@ -108,6 +112,33 @@ def plain_opendss(path, *after):
         dss.Text.Command(command)
     assert dss.Solution.Converged()
     return dss
+
+
+class PlainState(NamedTuple):
+    node_kv: dict[str, float]
+    base_kv: dict[str, float]  # by bus
+    source_kw: float
+    is_solution: bool  # converged, and in balance
+
+
+def plain_state(path, *after):
+    """As `plain_opendss`, but in the engine's own process, for a file that might abort it."""
+    with closing(DssExtensions()) as engine:
+        engine.run([f'Redirect "{path}"', *after])
+        node_kv = dict(zip(engine.nodes(), np.abs(engine.voltages()) / 1000, strict=True))
+        powers = engine.powers_kva()
+        source_kw = -sum(
+            kva.real
+            for name, kva in zip(engine.elements(), powers, strict=False)
+            if name.startswith("Vsource.") and len(set(engine.wiring([name])[0].buses)) == 1
+        )
+        is_balanced = abs(powers.sum()) < 1
+        return PlainState(node_kv, engine.base_kv(), source_kw, engine.converged() and is_balanced)
+
+
+def result_voltages_kv(result, state):
+    pu = result_voltages_pu(result, 1)
+    return {node: each * state.base_kv[node.rpartition(".")[0]] for node, each in pu.items()}
 
 
 def voltages_pu(dss):

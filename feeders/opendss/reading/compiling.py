@@ -7,6 +7,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from feeders.errors import EngineCrash, EngineError, InputError, listed
 from feeders.opendss.classes import class_of, of_class
 from feeders.opendss.commands import edit
@@ -186,16 +188,17 @@ class _Compiler:
         raise InputError(cause, "Vsource.source", where=file_of(self.script.origins))
 
     def _mends_impedances(self) -> bool:
-        engine, found = self.engine, []
+        engine = self.engine
         elements = dict.fromkeys(engine.elements(), True)  # a disabled line may be a tie
+        names, is_built = of_class(elements, *_SMALL_IMPEDANCE), True
         try:
             engine.build_admittances()
         except EngineCrash:
             raise
         except EngineError:
-            found = self._without_impedance(elements)
-        names = of_class(elements, *_SMALL_IMPEDANCE)
+            is_built = False
         siemens = engine.largest_siemens(names)
+        found = [] if is_built and np.isfinite(siemens).all() else self._without_impedance(elements)
         found += [name for name, size in zip(names, siemens, strict=True) if size > _MOST_SIEMENS]
         found = [name for name in dict.fromkeys(found) if name not in self.raised]
         self.raised += found

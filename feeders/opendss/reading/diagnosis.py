@@ -11,7 +11,7 @@ from feeders.opendss import classes
 from feeders.opendss.classes import of_class
 from feeders.opendss.commands import disable
 from feeders.opendss.dss_extensions import DssExtensions
-from feeders.opendss.solving import COLD_START, HUNTING, TOLERANCES, attempt
+from feeders.opendss.solving import COLD_START, HUNTING, NOT_CONVERGED, TOLERANCES, attempt
 
 _CONTROL_PASSES = 24
 _LOAD_SHARES = (0.75, 0.5, 0.25, 0.1, 0.01)
@@ -89,7 +89,7 @@ def cause(engine: DssExtensions, circuit: Sequence[str], failure: str) -> str:
     elements = engine.elements()
     wired = classes.power_elements(elements)
     passive = of_class(elements, "Line", "Reactor", "Vsource", *classes.TRANSFORMERS)
-    loads = of_class(elements, "Load")
+    loads, load_multiplier = of_class(elements, "Load"), float(engine.option("loadmult"))
     sizes = [abs(complex(float(p), float(q))) for p, q in engine.ask(loads, "kw", "kvar")]
     with suppress(EngineError):
         engine.build_admittances()
@@ -108,10 +108,12 @@ def cause(engine: DssExtensions, circuit: Sequence[str], failure: str) -> str:
     if not solves(*disable([*loads, *active])):
         return f"{failure}, even with no load" + (f", because of {stiffest}" if is_stiff else "")
     heavy = culprit([name for _, name in sorted(zip(sizes, loads, strict=True), reverse=True)])
+    if heavy and not failure.startswith(NOT_CONVERGED):
+        return f"{failure}, because of {heavy}; it solves without that"
     ways = [f"without {heavy}"] if heavy else []
     for share in _LOAD_SHARES:
-        if solves(f"Set loadmult={share:g}"):
-            ways.insert(0, f"with LoadMult={share:g}, where {_weakest(engine)}")
+        if solves(f"Set loadmult={share * load_multiplier:g}"):
+            ways.insert(0, f"at {share:.0%} of its load, where {_weakest(engine)}")
             break
     cure = ", or ".join(ways) or "with no load"
     return f"{failure}, because the load collapses the voltage; it solves {cure}"
@@ -129,7 +131,7 @@ def crashing_command(engine: DssExtensions, commands: Sequence[str]) -> int | No
 
     def crashes(count: int) -> bool:
         engine.forget()
-        for batch in (commands[:count], ["CalcVoltageBases"], ["Solve"], ["Clear"]):
+        for batch in (["Clear", *commands[:count]], ["CalcVoltageBases"], ["Solve"], ["Clear"]):
             try:
                 engine.run(batch)
             except EngineCrash:

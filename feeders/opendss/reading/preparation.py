@@ -68,6 +68,7 @@ class _Mender:
         self.prepared = Prepared(compiled.commands, script.notes + compiled.notes, compiled.origins)
         self.elements = {n: on for n, on in engine.elements().items() if n not in compiled.removed}
         self.devices = of_class(self.elements, *classes.SWITCHING_DEVICES)
+        self.as_it_is: tuple[str, ...] = ()  # the commands up to the first solve of ours
         self.base_kv: dict[str, float] = {}
         self.opened_by_command = set(script.opened)
         self.own_tolerance = float(engine.option("tolerance"))
@@ -107,6 +108,13 @@ class _Mender:
             if float(amps) == _UNSET_AMPS
         ]
         self.do(disable(unset))
+        # OpenDSS reports a current in such a device even when it is open.
+        devices = of_class(self.elements, "Load", "Generator", "PVSystem", "Storage")
+        cut = [
+            name for name, (phases,) in self.engine.open_conductors(devices).items() if all(phases)
+        ]
+        self.do(disable(cut))
+        self.elements |= dict.fromkeys(cut, False)
         if not self._has("Calcvoltagebases", "Setkvbase", "SetkVBase"):
             self.do(["CalcVoltageBases", _REBUILD])
         self.do([ITERATION_LIMITS])
@@ -115,6 +123,7 @@ class _Mender:
             solution = attempt(self.engine, *settings)
             if not solution.failure:
                 self.prepared.commands += solution.commands
+                self.as_it_is = tuple(self.prepared.commands)
                 return self._voltages_kv()
             if not settings:
                 finding = "As it stands, the file has no solution in plain OpenDSS"
@@ -140,16 +149,30 @@ class _Mender:
         }
 
     def compare(self, as_it_is_kv: dict[str, float]) -> None:
-        before, after = self._in_pu(as_it_is_kv), self.prepared.voltages_pu
+        if not (difference := self._difference(as_it_is_kv)):
+            return
+        # From its last solution, a generator can hold up an island that no source feeds.
+        self.engine.start_from(self.as_it_is)
+        is_warm = not attempt(self.engine, COLD_START).failure and not self._difference(
+            self._voltages_kv()
+        )
+        self.engine.start_from(self.prepared.commands)
+        why = "since it is solved from a cold start" if is_warm else "which no listed mend explains"
+        self.prepared.notes.append(
+            f"The intact state differs from plain OpenDSS's, {why}: {difference}."
+        )
+
+    def _difference(self, node_kv: dict[str, float]) -> str:
+        before, after = self._in_pu(node_kv), self.prepared.voltages_pu
         most = _SAME_WITHIN * max(self.own_tolerance, 1e-4)
         gaps = {n: gap for n, pu in before.items() if (gap := abs(after.get(n, pu) - pu)) > most}
-        if gaps:
-            worst = max(gaps, key=gaps.__getitem__)
-            self.prepared.notes.append(
-                f"The intact state differs from plain OpenDSS's at {len(gaps):,} of "
-                f"{len(before):,} nodes, which no listed mend explains. The worst is {worst}: "
-                f"{after[worst]:.4f} against {before[worst]:.4f} pu."
-            )
+        if not gaps:
+            return ""
+        worst = max(gaps, key=gaps.__getitem__)
+        return (
+            f"at {len(gaps):,} of {len(before):,} nodes, and most at {worst}, with "
+            f"{after[worst]:.4f} against {before[worst]:.4f} pu"
+        )
 
     def find_ties(self) -> None:
         self._enable_ties()

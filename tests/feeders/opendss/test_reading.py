@@ -8,7 +8,6 @@ from support import RESTORING, TIE, files_under, two_legs, two_legs_text
 import cosim
 from feeders import files
 from feeders.opendss import script
-from feeders.opendss.engines import open_engine
 
 
 @pytest.fixture(params=["dss-extensions", pytest.param("epri", marks=pytest.mark.slow)])
@@ -235,9 +234,14 @@ def test_epri_stays_quiet(tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_crash_of_epri_becomes_an_error():
-    pytest.importorskip("py_dss_interface")
-    with open_engine("epri") as engine:
-        engine.process.child.kill()
-        with pytest.raises(cosim.CosimError, match="crashed"):
-            engine.run(["Clear"])
+def test_a_file_writes_nothing_elsewhere(tmp_path, engine_name):
+    out = tmp_path / "out"
+    more = (
+        "New Loadshape.s npts=1 mult=[1] action=dblsave\nNew Generator.g bus1=b4 kw=1 debugtrace=yes\n"
+        f"New EnergyMeter.m Line.head 1\nSet datapath={tmp_path} demandinterval=yes recorder=yes\n"
+        f"CalcV\nSolve\nExport voltages {out}\nSave circuit dir={out}\nDistribute kw=1 file={out}\n"
+        f"Rephase startline=lb2 phase=1 script={out}\nSolve mode=autoadd\nDump debug"
+    )
+    master = two_legs(tmp_path, more=more)
+    assert cosim.validate(master, {"steps": [{}]}, engine=engine_name).holds
+    assert list(tmp_path.iterdir()) == [master]
