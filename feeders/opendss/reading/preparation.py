@@ -151,16 +151,15 @@ class _Mender:
     def compare(self, as_it_is_kv: dict[str, float]) -> None:
         if not (difference := self._difference(as_it_is_kv)):
             return
-        # From its last solution, a generator can hold up an island that no source feeds.
+        # From a warm start, a generator can hold up an island that no source feeds.
         self.engine.start_from(self.as_it_is)
-        is_warm = not attempt(self.engine, COLD_START).failure and not self._difference(
-            self._voltages_kv()
-        )
+        alike = attempt(self.engine, *self.prepared.solution.commands[:-1])
+        is_explained = not alike.failure and not self._difference(self._voltages_kv())
         self.engine.start_from(self.prepared.commands)
-        why = "since it is solved from a cold start" if is_warm else "which no listed mend explains"
-        self.prepared.notes.append(
-            f"The intact state differs from plain OpenDSS's, {why}: {difference}."
-        )
+        why = "which no listed mend explains"
+        why = "since it is solved from a cold start, and more tightly" if is_explained else why
+        finding = f"The intact state differs from plain OpenDSS's, {why}"
+        self.prepared.notes.append(f"{finding}: {difference}.")
 
     def _difference(self, node_kv: dict[str, float]) -> str:
         before, after = self._in_pu(node_kv), self.prepared.voltages_pu

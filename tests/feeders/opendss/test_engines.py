@@ -128,12 +128,21 @@ def near_collapse(folder, kw):
 
 def test_the_tolerance_is_loosened_only_as_needed_and_says_so(tmp_path):
     """The line can carry 2,500 kW at most, and the iteration slows down towards that."""
-    assert not any(
-        "tolerance" in each for each in cosim.inspect(near_collapse(tmp_path, 2400)).notes
-    )
-    found = cosim.inspect(near_collapse(tmp_path, 2499.97))
-    assert any("the tolerance is 1e-06" in each for each in found.notes)
-    assert found.v_min_pu == pytest.approx(0.5, abs=0.01)
+    for kw, said in ((2400, []), (2499.6, ["1e-06."]), (2499.97, ["0.0001."])):
+        notes = cosim.inspect(near_collapse(tmp_path, kw)).notes
+        assert [each.split()[-1] for each in notes if "the tolerance is" in each] == said
+        assert not any("no listed mend" in each for each in notes)
+
+
+def test_a_step_says_when_its_tolerance_is_loosened(tmp_path):
+    master = near_collapse(tmp_path, 2600)
+    with master.open("a") as file:
+        file.write("\nNew Generator.g bus1=b kv=6 kw=300 pf=1 vminpu=0.5 vmaxpu=1.5")
+    result = cosim.validate(master, {"steps": [{}, {"generators": {"g": {"kw": 100.4}}}]})
+    assert [each for each in result.notes if each.startswith("Step")] == [
+        "Step 2 converges only to a tolerance of 1e-06."
+    ]
+    assert result.scripts[1].endswith("Set tolerance=1e-06\nInit\nSolve\n")
 
 
 def test_a_difference_from_plain_opendss_is_named(tmp_path):

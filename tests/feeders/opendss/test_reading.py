@@ -237,7 +237,8 @@ def test_epri_stays_quiet(tmp_path, capfd):
 def test_a_file_writes_nothing_elsewhere(tmp_path, engine_name):
     out = tmp_path / "out"
     more = (
-        "New Loadshape.s npts=1 mult=[1] action=dblsave\nNew Generator.g bus1=b4 kw=1 debugtrace=yes\n"
+        "New Loadshape.s npts=1 mult=[1] action=dblsave\n"
+        "New Generator.g bus1=b4 kw=1 debugtrace=yes\n"
         f"New EnergyMeter.m Line.head 1\nSet datapath={tmp_path} demandinterval=yes recorder=yes\n"
         f"CalcV\nSolve\nExport voltages {out}\nSave circuit dir={out}\nDistribute kw=1 file={out}\n"
         f"Rephase startline=lb2 phase=1 script={out}\nSolve mode=autoadd\nDump debug"
