@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from controllers.agents.context import Context, Effort
 from feeders.case import Case
 from feeders.errors import InputError
 from feeders.network.state import AcState
-from feeders.scenario.plan import Plan, Setting
+from feeders.scenario.plan import Plan, Prediction, Setting
 from feeders.scenario.schema import Schema, checked
 
 _Settings = TypeVar("_Settings", bound=Schema)
@@ -43,6 +43,17 @@ class Controller(Protocol):
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         """Learn from the replay of the last proposal."""
+
+
+@runtime_checkable
+class Measuring(Protocol):
+    """A controller whose agents read their meters before they plan."""
+
+    def start(self, plain: AcState) -> None:
+        """`plain` is the feeder with the faults isolated, and all else left alone."""
+
+    def predict(self, setting: Setting, state: AcState) -> Prediction | None:
+        """What its model makes of a step in which the feeder's own controls set the devices."""
 
 
 def settings_for(name: str, schema: type[_Settings], case: Case) -> _Settings:

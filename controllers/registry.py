@@ -18,6 +18,10 @@ class Entry:
 
 
 CONTROLLERS = {
+    "branch-exchange": Entry(
+        "Our own: area agents search the switching on their AC models, and bid for scarce limits",
+        {"pickup": "pickup.exchange.controller:BranchExchange"},
+    ),
     "nc-admm": Entry(
         "Non-convex ADMM between clusters: relax, drive, polish (Roofegari nejad and Sun)",
         {"pickup": "pickup.nc_admm.controller:NcAdmm"},

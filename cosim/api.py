@@ -21,6 +21,7 @@ from cosim.studies.arguments import (
     Progress,
     ScenarioSource,
     check_run_options,
+    default_controller,
     posed_for,
     resolve_plan,
     resolve_scenario,
@@ -58,7 +59,7 @@ def run(
     resolved = resolve_scenario(scenario, faults, supply_kw, switches, message_loss)
     kind: Maker[Any, Controller]
     if controller is None or isinstance(controller, str):
-        name = controller or resolved.controller
+        name = controller or default_controller(resolved, settings or ())
         if name in CONTROLLERS:
             resolved = posed_for(resolved, scenario, list(CONTROLLERS[name].classes))
         if settings:

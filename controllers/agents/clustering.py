@@ -3,11 +3,15 @@
 import numpy as np
 
 from controllers.model.grid import Grid
-from feeders.arrays import Ints
+from feeders.arrays import Floats, Ints
+from feeders.case import Case
 
 # Beyond this, more clusters are added in place of larger ones, which keeps an iteration's cost
 # linear in the feeder's size.
 MOST_BUSES_WANTED = 50
+# An AC area's work is a fixed part and the cube of its ports, which balance near this many.
+_MOST_PORTS = 70
+_PLAIN_NODE = 0.1  # the weight of a node with nothing on it, which is eliminated once
 
 
 def _parents(grid: Grid) -> dict[int, int]:
@@ -26,12 +30,34 @@ def cluster_buses(grid: Grid, wanted: int | None = None) -> Ints:
     """
     parent = _parents(grid)
     size = len(parent) / wanted if wanted else min(len(parent) ** 0.5, MOST_BUSES_WANTED)
+    return _cut_forest(parent, np.ones(len(grid.network.buses)), size)
 
-    heads = set()
-    hanging: dict[int, list[tuple[int, int]]] = {bus: [] for bus in parent}
+
+def cut_into_areas(case: Case, wanted: int | None = None) -> tuple[Ints, list[int]]:
+    """Each bus's area, and each area's parent. Areas have about equal numbers of ports."""
+    network, forest = case.network, case.circuit.forest
+    node_bus, parent = network.node_bus.tolist(), dict[int, int]()
+    for node, start in zip(forest.order, forest.feeding_node[forest.order].tolist(), strict=True):
+        parent.setdefault(node_bus[node], node_bus[start] if start >= 0 else -1)
+    weights = np.full(len(network.nodes) + 1, _PLAIN_NODE)
+    ported = (*network.switches, *network.loads, *network.capacitors, *network.generators)
+    weights[[node for each in ported for end in each.terminals for node in end]] = 1
+    by_bus = np.bincount(network.node_bus, weights[:-1]).astype(float)
+    size = by_bus.sum() / wanted if wanted else min(2.5 * by_bus.sum() ** 0.5, _MOST_PORTS)
+    area = np.maximum(_cut_forest(parent, by_bus, size), 0)
+    parents = dict[int, int]()
+    for bus, above in parent.items():
+        parents.setdefault(int(area[bus]), int(area[above]) if above >= 0 else 0)
+    return area, [parents[each] for each in range(len(parents))]
+
+
+def _cut_forest(parent: dict[int, int], weights: Floats, size: float) -> Ints:
+    """Subtrees of about this weight. `parent` has each bus after its parent, and -1 for a root."""
+    heads, weight = set(), weights.tolist()
+    hanging: dict[int, list[tuple[float, int]]] = {bus: [] for bus in parent}
     for bus in reversed(parent):
         subtrees = sorted(hanging[bus])
-        total = 1 + sum(count for count, _ in subtrees)
+        total = weight[bus] + sum(count for count, _ in subtrees)
         # Where branches meet, the largest is cut off if it is nearer the size than their sum.
         while subtrees and total - size > abs(size - subtrees[-1][0]):
             count, child = subtrees.pop()
@@ -42,7 +68,7 @@ def cluster_buses(grid: Grid, wanted: int | None = None) -> Ints:
         else:
             hanging[parent[bus]].append((total, bus))
 
-    cluster = np.full(len(grid.network.buses), -1)
+    cluster = np.full(len(weights), -1)
     numbers = iter(range(len(heads)))
     for bus, above in parent.items():
         cluster[bus] = next(numbers) if bus in heads else cluster[above]

@@ -43,11 +43,14 @@ class Driver:
     def bus(
         self, routes: Sequence[Route], outbox_sizes: Sequence[int], reliable: bool = False
     ) -> MessageBus:
-        for silence in self.context.channel.settings.silences:
-            if silence.agent > len(outbox_sizes):
-                cause = f"there are only {len(outbox_sizes)} agents, not {silence.agent}"
-                raise InputError(cause, field="communication.silences")
+        self.require_agents(len(outbox_sizes))
         return MessageBus(routes, outbox_sizes, self.context, self.effort, reliable)
+
+    def require_agents(self, count: int) -> None:
+        for silence in self.context.channel.settings.silences:
+            if silence.agent > count:
+                cause = f"there are only {count} agents, not {silence.agent}"
+                raise InputError(cause, field="communication.silences")
 
     @property
     def out_of_time(self) -> bool:

@@ -24,7 +24,7 @@ from controllers.model.transformers import Coupling
 from feeders.arrays import Bools, Complexes, Floats, Ints, Sparse
 from feeders.errors import InputError, listed
 from feeders.network import topology
-from feeders.network.elements import BranchKind, Device
+from feeders.network.elements import BranchKind, Device, require_modelled
 from feeders.opendss.circuit import Circuit
 
 Entries = list[tuple[int, int, complex]]
@@ -158,10 +158,7 @@ class Grid:
 
 def _refuse_what_is_not_modelled(circuit: Circuit, planned: Bools) -> None:
     network, forest = circuit.network, circuit.forest
-    for each in network.unmodelled:
-        kind = each.name.partition(".")[0]
-        what = "a source in series" if kind == "Vsource" else f"{kind} elements"
-        raise InputError(f"{what} cannot be modelled in planning; disable it to plan", each.name)
+    require_modelled(network)
     for closure in forest.closures:
         if (
             network.branches[closure.branch].is_switch

@@ -19,9 +19,9 @@ from controllers.model.lindistflow import Flow, FlowModel, Formulation
 from controllers.model.prediction import plan_steps
 from controllers.model.program import Builder, Role, sparse
 from controllers.model.radiality import Switching, Wiring, add_switching
+from controllers.pickup.plain import isolating_operations
 from feeders.arrays import Floats, Ints
 from feeders.case import Case
-from feeders.errors import InputError
 from feeders.network.state import AcState
 from feeders.scenario.plan import Plan, Setting, normal_setting
 
@@ -129,10 +129,7 @@ class PickupProblem:
         most, wiring = self.case.scenario.limits.operations_per_step, self.wiring
         if most is None:
             return
-        isolating = np.isin(wiring.switch_names, list(self.case.isolating_switches))
-        if (needed := (isolating & wiring.normally_closed).sum()) > most:
-            cause = f"isolating the faults in the first step takes {needed} operations"
-            raise InputError(cause, field="limits.operations_per_step")
+        isolating_operations(self.case)
         bus = wiring.switch_bus
         moved = builder.variables(Role.SHARE, bus, 0, 1)
         for sign in (1, -1):

@@ -10,6 +10,7 @@ from cosim.results.records import (
     Boundary,
     Crew,
     Layout,
+    PlainPlan,
     Profile,
     Record,
     Residuals,
@@ -46,6 +47,7 @@ class ResultData(Record):
     distributed_seconds: float | None = None
     steps: list[Step]
     attempts: list[Attempt] = []
+    plain: PlainPlan | None = None
     corrections: list[str] = []
     notes: list[str] = []
     allowances: list[Allowance] = []

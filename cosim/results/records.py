@@ -110,6 +110,14 @@ class Attempt(Record):
     chosen: bool
 
 
+class PlainPlan(Record):
+    """The faults isolated, and all else left to the feeder's own controls."""
+
+    verdict: Verdict
+    objective: float
+    served_kw: float  # summed over the steps
+
+
 class Residuals(Record):
     iterations: list[int] = []
     phases: list[str] = []

@@ -7,6 +7,7 @@ from cosim.results.data import ResultData
 from cosim.results.records import Allowance, Violation
 
 _ENDINGS = {
+    "isolation is enough": "Isolating the fault serves all that any switching could.",
     "first plan": "This is the controller's first plan, with no correction.",
     "round limit": "The corrections had not settled at their round limit.",
     "no gain": "The corrections ended when they had little left to gain.",
@@ -48,13 +49,25 @@ def effort(result: ResultData) -> str:
         f"{state}; {counted(len(result.attempts), 'plan')} replayed; {result.seconds:.1f} s.",
         f"Objective {result.objective:,.6g}{bound}.",
         _ENDINGS.get(result.ending, ""),
+        _gain(result),
     ]
     if "restored_pct" in result.details:
         share, minutes = result.details["restored_pct"], result.details["minutes"]
         sentences.insert(2, f"{share:g}% of the load is back after {minutes:.1f} minutes.")
     if not result.converged:
-        sentences.append("The plan is the controller's last iterate, and may be far from the best.")
+        sentences.append("The plan may be far from the best.")
     return " ".join(filter(None, sentences))
+
+
+def _gain(result: ResultData) -> str:
+    if result.plain is None or result.ending == "isolation is enough":
+        return ""
+    if result.plain.verdict == "fail":
+        return "Isolating alone does not hold."
+    gain_kw = result.served_kw - result.plain.served_kw
+    over = f" over {len(result.steps)} steps" if len(result.steps) > 1 else ""
+    more = f"{abs(gain_kw):,.0f} kW {'more' if gain_kw > -0.5 else 'less'}"
+    return f"The plan serves {more}{over} than isolating alone, which holds."
 
 
 def communication(result: ResultData) -> str:

@@ -1,6 +1,6 @@
 """Turns what a caller passes into a checked scenario and plan."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,14 @@ def resolve_scenario(
     if message_loss is not None:
         data["communication"] = data.get("communication", {}) | {"message_loss": message_loss}
     return checked(Scenario, data)
+
+
+def default_controller(scenario: Scenario, settings: Iterable[str] = ()) -> str:
+    """The scenario's own. Where it names none, settings that only `nc-admm` knows choose that."""
+    is_for_nc_admm = {"rho", "subproblems", "max_iterations"}.intersection(settings)
+    if "controller" in scenario.model_fields_set or scenario.controller in scenario.settings:
+        return scenario.controller
+    return "nc-admm" if is_for_nc_admm or "nc-admm" in scenario.settings else scenario.controller
 
 
 def posed_for(scenario: Scenario, source: ScenarioSource, problems: Sequence[str]) -> Scenario:

@@ -15,8 +15,10 @@ def describe_corrections(outcome: Outcome) -> list[str]:
     if broken:
         counts = ", ".join(f"{count} {rule}" for rule, count in broken.most_common())
         opening = f"The first plan failed in AC, with violations of these rules: {counts}."
-    else:
+    elif not first.matches_prediction:
         opening = "The first plan held in AC, but its model was off."
+    else:
+        return []
     steps = (_step(before, after) for before, after in zip(first.steps, chosen.steps, strict=False))
     return [opening, *filter(None, steps)]
 

@@ -30,6 +30,7 @@ class Outcome:
     effort: Effort
     crews: Sequence[Crew] = ()
     boundaries: Sequence[Boundary] = ()
+    plain: Round | None = None  # of load pickup: the faults isolated, and all else left alone
 
 
 def plan_and_correct(

@@ -10,15 +10,15 @@ import numpy as np
 from controllers.agents.context import Context, Effort
 from controllers.base import Proposal
 from controllers.model.lindistflow import Formulation
+from controllers.pickup.plain import objective
 from controllers.pickup.problem import PickupProblem
 from feeders.arrays import Bools, Floats, Ints, Sparse
 from feeders.case import Case
 from feeders.errors import InputError
 from feeders.network.state import AcState
-from feeders.scenario.plan import Plan, Setting, spell_out
+from feeders.scenario.plan import Plan, Setting
 from feeders.scenario.scenario import Scenario
 from feeders.scenario.schema import checked
-from validation.replay.commands import fed_buses
 
 
 class Load(NamedTuple):
@@ -148,19 +148,7 @@ class Adapter:
         if len(plan.steps) != problem.steps:
             cause = f"the scenario has {problem.steps} steps, and the plan {len(plan.steps)}"
             raise InputError(cause, where=where)
-        return Proposal(plan, self._objective(plan, problem), converged=True)
-
-    def _objective(self, plan: Plan, problem: Problem) -> float:
-        """The objective of the built-in controllers, so that the two can be compared."""
-        case, total = self._pickup.case, 0.0
-        buses = [load.buses[0] for load in case.network.loads]
-        weighted_load = case.priority * np.abs([load.kw for load in case.network.loads])
-        for setting in spell_out(plan, case.network):
-            served = setting.load_shares(case.network) * fed_buses(case, setting)[buses]
-            total += float(served @ weighted_load)
-            moved = sum(setting.closed[s.name] != s.normally_closed for s in problem.switches)
-            total -= moved * case.scenario.switch_cost_kw
-        return float(total)
+        return Proposal(plan, objective(self._pickup.case, plan), converged=True)
 
 
 def _solution(answer: Any, model: LinearModel, where: str) -> Floats:

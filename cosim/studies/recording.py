@@ -54,6 +54,7 @@ def outcome_fields(outcome: Outcome) -> dict[str, Any]:
         "messages": effort.messages,
         "message_bytes": effort.message_bytes,
         "attempts": [_attempt(n, each, outcome) for n, each in enumerate(outcome.rounds, start=1)],
+        "plain": outcome.plain and _plain(outcome.plain),
         "corrections": describe_corrections(outcome),
         "crews": outcome.crews,
         "boundaries": outcome.boundaries,
@@ -66,6 +67,15 @@ def _verdict(replay: Replay) -> records.Verdict:
     return "pass" if replay.holds else "fail"
 
 
+def _plain(plain: Round) -> records.PlainPlan:
+    verdict, objective = _verdict(plain.replay), plain.proposal.objective
+    return records.PlainPlan(verdict=verdict, objective=objective, served_kw=_served_kw(plain))
+
+
+def _served_kw(attempt: Round) -> float:
+    return _kw(sum(step.load_kva.real.sum() for step in attempt.replay.steps))
+
+
 def _attempt(number: int, attempt: Round, outcome: Outcome) -> records.Attempt:
     steps = attempt.replay.steps
     errors = [e for step in steps if (e := step.max_voltage_error_pu) is not None]
@@ -74,7 +84,7 @@ def _attempt(number: int, attempt: Round, outcome: Outcome) -> records.Attempt:
         verdict=_verdict(attempt.replay),
         converged=attempt.proposal.converged,
         objective=attempt.proposal.objective,
-        served_kw=round(sum(step.load_kva.real.sum() for step in steps), 3),
+        served_kw=_served_kw(attempt),
         max_voltage_error_pu=max(errors, default=None),
         violations=Counter(str(each.rule) for step in attempt.replay.findings for each in step),
         iterations=attempt.iterations,

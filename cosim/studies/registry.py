@@ -12,7 +12,7 @@ from feeders.scenario.scenario import Scenario
 from validation.verdict import Replay
 
 _STUDIES = {
-    "pickup": "feeder:FeederStudy",
+    "pickup": "pickup:PickupStudy",
     "sequence": "sequence:SequenceStudy",
     "storm": "stepwise.storm:StormStudy",
     "transmission": "stepwise.transmission:TransmissionStudy",

@@ -12,6 +12,7 @@ from cosim.studies.arguments import (
     Progress,
     ScenarioSource,
     check_run_options,
+    default_controller,
     posed_for,
     resolve_scenario,
 )
@@ -52,7 +53,7 @@ def sweep(
     if jobs is not None and (jobs < 1 or uses_dask):
         raise InputError("it must be at least 1, and cannot go with Dask's workers", field="jobs")
     scenario = resolve_scenario(feeder, (), supply_kw, switches)
-    name = controller or scenario.controller
+    name = controller or default_controller(scenario)
     if name in CONTROLLERS:
         scenario = posed_for(scenario, feeder, list(CONTROLLERS[name].classes))
     if scenario.problem not in ("pickup", "sequence"):

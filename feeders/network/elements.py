@@ -397,6 +397,13 @@ class LoadTable:
         )
 
 
+def require_modelled(network: Network) -> None:
+    for each in network.unmodelled:
+        kind = each.name.partition(".")[0]
+        what = "a source in series" if kind == "Vsource" else f"{kind} elements"
+        raise InputError(f"{what} cannot be modelled in planning; disable it to plan", each.name)
+
+
 def primary_buses(base_kv: Iterable[float]) -> Bools:
     """Buses above 1 kV; every bus, where the feeder has at most a source above it."""
     above = np.array(list(base_kv)) > PRIMARY_ABOVE_KV

@@ -84,7 +84,7 @@ class Scenario(Schema):
     name: str = ""
     description: str = ""
     feeder: str
-    controller: str = "nc-admm"
+    controller: str = "branch-exchange"
     faults: list[str] = []
     switches: list[str] = []
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None

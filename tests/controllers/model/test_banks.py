@@ -112,4 +112,4 @@ def test_a_bypass_beside_a_wye_regulator_is_still_a_loop(tmp_path):
     more = unit("r", "b4.1 c.1", "7.2 7.2", more="phases=1")
     more += "New Line.bypass phases=1 bus1=b4.1 bus2=c.1"
     with pytest.raises(cosim.InputError, match=r"Line\.bypass: it closes a loop"):
-        cosim.run(feeder(tmp_path, "parallel", more))
+        cosim.run(feeder(tmp_path, "parallel", more), controller="nc-admm")

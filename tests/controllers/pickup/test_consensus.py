@@ -96,7 +96,7 @@ def test_a_dive_comes_near_the_optimum_and_bounds_it(tmp_path, monkeypatch):
     assert 0.9 * exact.objective <= dived.objective <= exact.objective + 1e-6 <= dived.bound + 1e-5
 
 
-@pytest.mark.parametrize("controller", ["nc-admm", "central"])
+@pytest.mark.parametrize("controller", ["branch-exchange", "nc-admm", "central"])
 class TestTheModel:
     def test_a_one_phase_tie_restores_no_three_phase_area(self, tmp_path, controller):
         tie = "New Line.tie bus1=a4.1 bus2=b4.1 phases=1 switch=yes\nOpen Line.tie 1"

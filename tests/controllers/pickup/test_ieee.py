@@ -49,7 +49,8 @@ def test_nc_admm_is_near_the_central_optimum(built_in, name):
 
 
 def test_the_first_plan_fails_and_the_output_says_what_changed(built_in):
-    first, mended = built_in("ieee123-fault", repair=False), built_in("ieee123-fault")
+    mended = built_in("ieee123-fault", controller="nc-admm")
+    first = built_in("ieee123-fault", controller="nc-admm", repair=False)
     assert first.converged and not first.holds
     assert "supply" in {each.rule for each in first.violations}
     assert mended.attempts[0].objective == first.objective

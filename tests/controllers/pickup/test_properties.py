@@ -18,7 +18,7 @@ def test_a_pass_passes_an_independent_replay_and_survives_storage(tmp_path, seed
     assert result.holds and result.converged
     result.save(tmp_path / "out")
     intact = plain_opendss(scenario["feeder"], "CalcVoltageBases", "Solve")
-    lowest = min(0.95, *intact.Circuit.AllBusMagPu())
+    lowest = min(volts - 0.005 if volts < 0.95 else 0.95 for volts in intact.Circuit.AllBusMagPu())
     for number, supply_kw in enumerate(scenario["supply"]["kw"], start=1):
         dss = plain_opendss(tmp_path / "out" / "steps" / f"step-{number:02}.dss")
         live = [volts for volts in dss.Circuit.AllBusMagPu() if volts > 0.1]

@@ -58,7 +58,12 @@ def test_list_and_inspect(cosim_says):
 def test_a_plan_that_fails_exits_1(cosim_says, tmp_path):
     options = (two_legs(tmp_path), "--fault", "la1", "--supply", "1252")
     assert cosim_says("run", *options, "--out", tmp_path / "good")[0] == 0
-    assert cosim_says("run", *options, "--no-repair", "--out", tmp_path / "bad")[0] == 1
+    assert (
+        cosim_says(
+            "run", *options, "--no-repair", "--controller", "nc-admm", "--out", tmp_path / "bad"
+        )[0]
+        == 1
+    )
     for folder, expected in (("good", 0), ("bad", 1)):
         plan = tmp_path / folder / "plan.json"
         assert cosim_says("validate", options[0], plan, *options[1:])[0] == expected
@@ -76,7 +81,7 @@ def test_compare(cosim_says, tmp_path):
     code, text = cosim_says("compare", master, "--fault", "la1", "--controller", "central")
     assert code == 0 and "1,247" in text
     frame = cosim.compare(master, faults=["la1"], supply_kw=[1252]).set_index("controller")
-    assert list(frame.index) == ["nc-admm", "projection-admm", "central"]
+    assert list(frame.index) == ["branch-exchange", "nc-admm", "projection-admm", "central"]
     assert frame.loc["central", ["first_verdict", "verdict"]].tolist() == ["fail", "pass"]
     assert frame.loc["nc-admm", "gap_pct"] == pytest.approx(0, abs=0.01)
     assert frame.loc["nc-admm", "messages"] > 0
@@ -92,7 +97,7 @@ def test_compare(cosim_says, tmp_path):
         (("run", "ieee123", "--fault", "L115"), "nothing to restore"),
         (("run", "ieee123", "--supply", "0"), "nothing to restore"),
         (("run", "ieee123-falt"), "did you mean ieee123-fault?"),
-        (("run", "ieee123-fault", "--controller", "dmpc"), "these do: nc-admm"),
+        (("run", "ieee123-fault", "--controller", "dmpc"), "these do: branch-exchange, nc-admm"),
         (("run", "ieee123-fault", "--engine", "other"), "dss-extensions or epri"),
         (("run", "ieee123-fault", "--message-loss", "1"), "message_loss"),
         (("run", "ieee123-fault", "--workers", "0"), "at least 1"),
@@ -137,9 +142,13 @@ def test_a_name_like_a_formula_stays_text(tmp_path):
     assert "1,'+sum,1," in (tmp_path / "out" / "voltages.csv").read_text()
 
 
-def test_a_time_limit_ends_cleanly(cosim_says):
-    code, text = cosim_says("run", "ieee123-fault", "--time-limit", "0.001")
-    assert code == 1 and "Did NOT converge" in text and "time limit" in " ".join(text.split())
+@pytest.mark.parametrize(("controller", "exit_code"), [("nc-admm", 1), ("branch-exchange", 0)])
+def test_a_time_limit_ends_cleanly(cosim_says, controller, exit_code):
+    options = ("--controller", controller, "--time-limit", "0.001")
+    code, text = cosim_says("run", "ieee123-fault", *options)
+    assert (
+        code == exit_code and "Did NOT converge" in text and "time limit" in " ".join(text.split())
+    )
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it raises the signal in its own process")
@@ -150,7 +159,7 @@ def test_ctrl_c_keeps_the_best_plan_that_held(tmp_path):
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        result = run("ieee123", faults=["L59"], progress=press_ctrl_c)
+        result = run("ieee123", faults=["L59"], controller="nc-admm", progress=press_ctrl_c)
     finally:
         signal.signal(signal.SIGINT, handler)
     assert result.holds and result.ending == "interrupted"

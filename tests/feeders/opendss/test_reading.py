@@ -81,7 +81,7 @@ def test_each_kind_of_element(tmp_path, more, extra_kw, engine_name):
 
 def test_loads_that_follow_the_voltage_are_named_and_corrected(tmp_path):
     master = two_legs(tmp_path, more="BatchEdit Load..* model=2")
-    result = restore(master, supply_kw=[1270])
+    result = restore(master, supply_kw=[1270], controller="nc-admm")
     assert "Loads that follow the voltage" in str(result)
     assert result.attempts[0].violations == {"supply": 1}
 
@@ -189,11 +189,11 @@ def test_what_cannot_be_read_is_refused_by_name(tmp_path, more, words):
         assert all(word in str(refusal.value) for word in words), refusal.value
 
 
-def test_a_loop_through_switches_is_named_and_opened(tmp_path):
+def test_a_loop_through_switches_is_named_and_allowed(tmp_path):
     master = two_legs(tmp_path, TIE)
     assert "complete a loop" in str(cosim.inspect(master))
     result = cosim.run(master)
-    assert result.holds and len(result.steps[0].switched) == 1
+    assert result.holds and not result.steps[0].switched
 
 
 def test_loads_dead_from_the_start_are_named(tmp_path):
@@ -220,7 +220,7 @@ def test_limits_are_refused_at_once(tmp_path, monkeypatch):
     with pytest.raises(cosim.InputError, match="200"):
         cosim.run("ieee123", supply_kw=[100] * 201)
     with pytest.raises(cosim.InputError, match="use fewer steps"):
-        cosim.run(two_legs(tmp_path), supply_kw=[100] * 200)
+        cosim.run(two_legs(tmp_path), supply_kw=[100] * 200, controller="nc-admm")
     monkeypatch.setattr("feeders.opendss.reading.compiling.MAX_BUSES", 5)
     with pytest.raises(cosim.InputError, match="more buses than the limit"):
         cosim.inspect(two_legs(tmp_path))

@@ -1,0 +1,1 @@
+"""Branch exchange: area agents search the switching on their own AC models."""

@@ -1,0 +1,139 @@
+"""Branch exchange, from the plain plan to a plan for every step. See docs/branch-exchange.md."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from controllers.agents.clustering import cut_into_areas
+from controllers.agents.context import Context, Effort
+from controllers.agents.driver import Driver
+from controllers.agents.tree import AgentTree
+from controllers.base import Details, Proposal, settings_for
+from controllers.model.ac.area import Reading, hand_out, reading
+from controllers.pickup.exchange import steps
+from controllers.pickup.exchange.area.agent import AreaAgent
+from controllers.pickup.exchange.area.decisions import Scale
+from controllers.pickup.exchange.dispatch import Dispatch
+from controllers.pickup.exchange.horizon import Horizon
+from controllers.pickup.plain import objective
+from feeders.arrays import Bools, Floats
+from feeders.case import Case
+from feeders.errors import NoPlanError
+from feeders.network.elements import require_modelled
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, PlanStep, Prediction, Setting
+from feeders.scenario.schema import Schema
+
+# A trial's work is about that of the feeder's nodes and so many more. By default, the search looks
+# round for a fixed amount of work: about two seconds'.
+_TRIAL_WORK, _SEARCH_WORK = 250, 120_000
+
+
+class ExchangeSettings(Schema):
+    clusters: Annotated[int, Field(ge=1)] | None = None
+    trials: Annotated[int, Field(ge=0)] | None = None
+    max_trials: Annotated[int, Field(ge=1)] = 1000
+
+
+class BranchExchange:
+    def __init__(self, case: Case, context: Context) -> None:
+        self.case, self.effort = case, Effort()
+        self.settings = settings_for("branch-exchange", ExchangeSettings, case)
+        self.driver = Driver(context, self.effort)
+        self._bus_area, parents = cut_into_areas(case, self.settings.clusters)
+        self.areas = hand_out(case, self._bus_area)
+        given = zip(
+            range(len(parents)), self.areas, self._readings(case.circuit.intact), strict=True
+        )
+        self.tree = AgentTree(self.driver, self.driver.spawn(AreaAgent, list(given)), parents)
+        self._plans: list[Plan] = []
+
+    def _readings(self, state: AcState) -> list[Reading]:
+        return [reading(area, state) for area in self.areas]
+
+    def start(self, plain: AcState) -> None:
+        self._demands = demands = self.tree.ask(AreaAgent.demand)
+        per_kva = 1000 / max(sum(each.kw.sum() for each in demands), 1e-3)
+        lowest = min(each.lowest_priority for each in demands)
+        self._scale = Scale(per_kva, per_kva / lowest)
+        all_load = self._scale.per_weighted_kw * sum(each.weighted_kw.sum() for each in demands)
+        self.dispatch = Dispatch(
+            self.driver, self.tree, max(all_load, 1000), any(e.has_settings for e in demands)
+        )
+        measured = self.case.circuit.intact if plain.failure else plain
+        live = self._live_zones(measured)
+        self.tree.ask_each(AreaAgent.start, self._readings(measured), self._scale, live)
+        self._fit(np.ones(len(self.case.network.loads)), measured, None)
+        self.tree.ask(AreaAgent.go_home)
+        self._home = self.dispatch.remember()
+
+    def _live_zones(self, state: AcState) -> Bools:
+        zone = self.case.circuit.bus_zone
+        return np.bincount(zone[self.case.network.node_bus], state.live, zone.max() + 1) > 0
+
+    def _follow(self, shares: Floats, state: AcState) -> bool:
+        """Has the agents solve their model with every switch and device where a replay had it."""
+        network = self.case.network
+        closed = np.array([*(state.closed[each.name] for each in network.switches), True])
+        self.dispatch.switch(closed, self._live_zones(state))
+        area = self._bus_area[[each.buses[0] for each in network.loads]]
+        measured = [(each, shares[area == n]) for n, each in enumerate(self._readings(state))]
+        self.tree.ask_each(AreaAgent.follow, measured)
+        return self.dispatch.power_flow()
+
+    def _fit(self, shares: Floats, state: AcState, step: int | None) -> None:
+        if self._follow(shares, state):
+            self.tree.ask_each(AreaAgent.fit, self._readings(state), step)
+
+    def predict(self, setting: Setting, state: AcState) -> Prediction | None:
+        network = self.case.network
+        if network.unmodelled or not self._follow(setting.load_shares(network), state):
+            return None
+        return steps.prediction(self.case, self._reports())
+
+    def _reports(self) -> list[steps.Report]:
+        return list(zip(self.areas, self.tree.ask(AreaAgent.outcome), strict=True))
+
+    def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        for step, (setting, state) in enumerate(zip(settings, states, strict=True)):
+            self.dispatch.recall(self._horizon.stages[step].ticket)
+            if not state.failure:
+                self._fit(setting.load_shares(self.case.network), state, step)
+        self.dispatch.margin_pu *= 3
+
+    def propose(self) -> Proposal:
+        case, is_first = self.case, not self._plans
+        if is_first:
+            require_modelled(case.network)
+            self._horizon = Horizon(case, self.tree, self.dispatch, self._scale)
+            enough = _SEARCH_WORK // (_TRIAL_WORK + len(case.network.nodes))
+            enough = enough if self.settings.trials is None else self.settings.trials
+            self.dispatch.recall(self._home)
+            found = self._horizon.search(self._demands, enough, self.settings.max_trials)
+            self._is_converged, self._trials = found
+        horizon, planned = self._horizon, list[PlanStep]()
+        for step, is_new in zip(range(case.steps)[::-1], horizon.backwards(is_first), strict=True):
+            states = horizon.diagram.states(horizon.stages[step].switching)
+            planned.append(
+                steps.plan_step(case, *states, self._reports()) if is_new else planned[-1]
+            )
+        plan = Plan(scenario=case.scenario.name, steps=planned[::-1])
+        if plan in self._plans:
+            raise NoPlanError("The corrections lead the agents to no other plan.")
+        self._plans.append(plan)
+        is_converged = self._is_converged and not self.driver.out_of_time
+        return Proposal(plan, objective(case, plan), is_converged, details=self._details())
+
+    def _details(self) -> Details:
+        buses, auction = self.case.network.buses, self.dispatch.auction
+        return {
+            "agents": len(self.tree),
+            "clusters": {
+                bus.name: int(n) + 1 for bus, n in zip(buses, self._bus_area, strict=True)
+            },
+            "switchings_tried": self._trials,
+            "most_bids": auction.most_bids,
+            "most_limits": auction.most_limits,
+        }

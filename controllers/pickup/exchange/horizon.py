@@ -1,0 +1,128 @@
+"""A switching and a dispatch for every step, planned from the last step backwards.
+
+The last step has every load that is ever on, so the switching is searched for it. Each earlier
+step then chooses among the loads that the next one serves, and so none is ever shed again.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from controllers.agents.tree import AgentTree
+from controllers.model.ac.limits import PER_RATING
+from controllers.pickup.exchange.area.agent import AreaAgent, Demand
+from controllers.pickup.exchange.area.decisions import OPERATION, Scale
+from controllers.pickup.exchange.diagram import Diagram, Switching
+from controllers.pickup.exchange.dispatch import FINE, KEPT_PU, Dispatch, SupplyLimits
+from controllers.pickup.exchange.search import Search, Stakes
+from controllers.pickup.plain import isolating_operations
+from feeders.case import Case
+
+_SUPPLY_TOLERANCE_KW = 0.005  # half of the replay's
+_TRIALS_PER_AUCTION = 12  # a whole auction costs about as much as so many trials
+
+
+class Stage(NamedTuple):
+    """One step, as the agents remember it."""
+
+    switching: Switching
+    ticket: int
+
+
+class Horizon:
+    def __init__(
+        self, case: Case, tree: AgentTree[AreaAgent], dispatch: Dispatch, scale: Scale
+    ) -> None:
+        self._case, self._tree, self._dispatch, self._scale = case, tree, dispatch, scale
+        self.diagram = Diagram(case)
+        self._most_operations = case.scenario.limits.operations_per_step
+        self.stages: list[Stage] = []
+
+    def search(self, demands: list[Demand], enough: int, most: int) -> tuple[bool, int]:
+        """Whether the search ended by itself, and how many switchings it tried."""
+        load_kw, weighted_kw = np.zeros((2, self.diagram.blocks))
+        for each in demands:
+            np.add.at(load_kw, self.diagram.zone_block[each.zones], each.kw)
+            np.add.at(weighted_kw, self.diagram.zone_block[each.zones], each.weighted_kw)
+        per_kw = self._scale.per_weighted_kw
+        operation = self._case.scenario.switch_cost_kw * per_kw + OPERATION
+        stakes = Stakes(load_kw, weighted_kw * per_kw, operation)
+
+        self._begin(self._case.steps - 1, None)
+        search = Search(self.diagram, self._dispatch, stakes, lambda e: bool(self._way_to(e)))
+        has_ended = search.run(enough, most)
+        best = search.rounded(2 + enough // _TRIALS_PER_AUCTION)
+        self.stages = [Stage(each, best.ticket) for each in self._way_to(best.switching)]
+        return has_ended, len(search.trials)
+
+    def backwards(self, is_first: bool) -> Iterator[bool]:
+        """Dispatches each step and leaves the agents at it. Yields whether it is new."""
+        dispatch, later = self._dispatch, None
+        for step in reversed(range(self._case.steps)):
+            switching, ticket = self.stages[step]
+            if later and is_first:
+                ticket = later.ticket
+                switching = switching if self._most_operations else later.switching
+            is_new = not (later and switching == later.switching and self._is_like_the_next(step))
+            if is_new:
+                dispatch.switch(*self.diagram.states(switching))
+                dispatch.recall(ticket)
+                self._begin(step, later.ticket if later else None)
+                if later or not is_first:
+                    dispatch.round(dispatch.relax(FINE))
+                if not self._most_operations:
+                    switching = self._without_idle_ties(switching)
+                dispatch.power_flow()
+                later = Stage(switching, dispatch.remember())
+            assert later is not None
+            self.stages[step] = later
+            yield is_new
+
+    def _way_to(self, goal: Switching) -> list[Switching]:
+        """The switching at each step; none if the scenario allows too few operations."""
+        way, steps = [goal], self._case.steps
+        if most := self._most_operations:
+            way = self.diagram.in_steps(goal, most - isolating_operations(self._case), most)
+        return way + [goal] * (steps - len(way)) if 0 < len(way) <= steps else []
+
+    def _begin(self, step: int, later: int | None) -> None:
+        supply, per_kw = self._case.scenario.supply, PER_RATING * self._scale.per_kva / 1000
+        limits = [
+            (1, supply.kw and supply.kw[step]),
+            (1j, supply.kvar and supply.kvar[step]),
+            (-1, None if supply.reverse_kw else 0),
+            (-1j, None if supply.reverse_kvar else 0),
+        ]
+        given = np.array([each for each in limits if each[1] is not None], dtype=complex)
+        axes, bounds = given.reshape(-1, 2).T * per_kw
+        # On a large feeder, the replay's tolerance in kW is finer than that on an excess.
+        stricter = max(KEPT_PU - _SUPPLY_TOLERANCE_KW * per_kw, 0)
+        self._dispatch.set_supply(SupplyLimits(axes, bounds.real - stricter))
+        self._tree.ask(AreaAgent.begin_step, step, later)
+
+    def _is_like_the_next(self, step: int) -> bool:
+        supply = self._case.scenario.supply
+        return all(not each or each[step] == each[step + 1] for each in (supply.kw, supply.kvar))
+
+    def _without_idle_ties(self, switching: Switching) -> Switching:
+        """A tie closes at the first step at which it carries anything."""
+        diagram, dispatch = self.diagram, self._dispatch
+        used = {
+            block
+            for each in dispatch.prices(of_last_auction=False)
+            for block in diagram.zone_block[each.zones[each.is_used]].tolist()
+        }
+        used = {each for block in used for each in diagram.way_up(switching, block, diagram.root)}
+        idle = (gang for block, (gang, _) in switching.feeding.items() if block not in used)
+        ties = {each for each in idle if each >= 0 and not diagram.gangs[each].normally_closed}
+        fewer = diagram.settled(switching.closed - ties)
+        if diagram.operations(fewer.closed) >= diagram.operations(switching.closed):
+            return switching
+        ticket = dispatch.remember()
+        dispatch.switch(*diagram.states(fewer))
+        if dispatch.round(dispatch.relax(FINE)).keeps_limits:
+            return fewer
+        dispatch.switch(*diagram.states(switching))
+        dispatch.recall(ticket)
+        return switching
