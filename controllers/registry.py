@@ -1,6 +1,6 @@
 """The controllers by name. Each is imported only when it is asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 class Entry:
     description: str
     classes: dict[str, str]  # `module:Class`, for each problem; a test has mypy check each
+    published: dict[str, str] = field(default_factory=dict)  # the same, as its paper prints it
 
 
 CONTROLLERS = {
@@ -68,19 +69,40 @@ CONTROLLERS = {
         },
     ),
 }
+PAPERS = {  # whose published form runs where no controller is named
+    "pickup": "nc-admm",
+    "sequence": "hierarchical-admm",
+    "storm": "dmpc",
+    "transmission": "tl-atc",
+}
 
 
-def fitting(scenario: "Scenario") -> list[str]:
-    return [name for name, entry in CONTROLLERS.items() if scenario.problem in entry.classes]
+def fitting(scenario: "Scenario", as_published: bool = False) -> list[str]:
+    return [name for name in CONTROLLERS if scenario.problem in _classes(name, as_published)]
 
 
-def controller_class(name: str, scenario: "Scenario") -> "Maker[Any, Controller]":
+def papers_controller(scenario: "Scenario") -> str:
+    """The scenario's own if a paper gives it; otherwise that of the problem's paper."""
+    is_from_a_paper = scenario.controller in fitting(scenario, as_published=True)
+    return scenario.controller if is_from_a_paper else PAPERS[scenario.problem]
+
+
+def controller_class(
+    name: str, scenario: "Scenario", as_published: bool = False
+) -> "Maker[Any, Controller]":
     for each in (name, *scenario.settings):
         if each not in CONTROLLERS:
             raise InputError(f"there is no such controller{suggestion(each, CONTROLLERS)}", each)
-    if scenario.problem not in CONTROLLERS[name].classes:
+    if name not in fitting(scenario):
         those = ", ".join(fitting(scenario))
         raise InputError(f"it does not solve a {scenario.problem} problem; these do: {those}", name)
-    module, _, attribute = CONTROLLERS[name].classes[scenario.problem].partition(":")
+    if name not in fitting(scenario, as_published):
+        those = ", ".join(fitting(scenario, as_published)) or "none"
+        raise InputError(f"it has no published form; for this problem these have: {those}", name)
+    module, _, attribute = _classes(name, as_published)[scenario.problem].partition(":")
     found: Maker[Any, Controller] = getattr(import_module(f"controllers.{module}"), attribute)
     return found
+
+
+def _classes(name: str, as_published: bool) -> dict[str, str]:
+    return CONTROLLERS[name].published if as_published else CONTROLLERS[name].classes

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from controllers.agents.channel import Channel
 from controllers.agents.context import Context
 from controllers.base import Controller, Maker
-from controllers.registry import CONTROLLERS, controller_class
+from controllers.registry import CONTROLLERS, controller_class, papers_controller
 from cosim.result import Result
 from cosim.runtime.hosting import open_teams
 from cosim.studies import recording
@@ -41,6 +41,7 @@ def run(
     switches: Sequence[str] = (),
     settings: Mapping[str, bool | int | float | str] | None = None,
     repair: bool = True,
+    as_published: bool = False,
     seed: int = 0,
     engine: str = DEFAULT_ENGINE,
     time_limit_s: float | None = None,
@@ -59,13 +60,19 @@ def run(
     resolved = resolve_scenario(scenario, faults, supply_kw, switches, message_loss)
     kind: Maker[Any, Controller]
     if controller is None or isinstance(controller, str):
-        name = controller or default_controller(resolved, settings or ())
+        name = controller or (
+            papers_controller(resolved)
+            if as_published
+            else default_controller(resolved, settings or ())
+        )
         if name in CONTROLLERS:
             resolved = posed_for(resolved, scenario, list(CONTROLLERS[name].classes))
         if settings:
             merged = resolved.settings | {name: resolved.settings.get(name, {}) | dict(settings)}
             resolved = resolved.model_copy(update={"settings": merged})
-        kind = controller_class(name, resolved)
+        kind = controller_class(name, resolved, as_published)
+    elif as_published:
+        raise InputError("a controller of your own has no published form", field="as_published")
     else:
         own = checked_own(controller, resolved)
         name, kind = type(own).__name__, partial(Adapter, own)
@@ -80,7 +87,7 @@ def run(
         deadline = started + (time_limit_s or math.inf)
         context = Context(seed, deadline, progress or (lambda text: None), team, channel)
         context.progress("reading the feeder")
-        outcome = open_study(resolved, opened).run(kind, context, repair)
+        outcome = open_study(resolved, opened).run(kind, context, repair and not as_published)
         versions = recording.versions(opened.version())
     names: dict[str, Any] = {"scenario": resolved.name, "controller": name}
     computing_seconds = sum(each.critical_seconds for each in context.teams)
@@ -90,6 +97,7 @@ def run(
         **recording.outcome_fields(outcome),
         plan=outcome.chosen.proposal.plan.model_copy(update=names),
         seconds=round(time.monotonic() - started, 3),
+        as_published=as_published,
         seed=seed,
         engine=engine,
         versions=versions,

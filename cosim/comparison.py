@@ -48,6 +48,7 @@ def compare(
     scenario: ScenarioSource,
     *,
     controllers: Sequence[str] = (),
+    as_published: bool = False,
     faults: Sequence[str] = (),
     supply_kw: Sequence[float] | None = None,
     switches: Sequence[str] = (),
@@ -56,39 +57,47 @@ def compare(
     time_limit_s: float | None = None,
     progress: Progress | None = None,
 ) -> "DataFrame":
-    """One row for each controller; by default, all that fit. The time limit is for each."""
+    """One row for each controller; by default, all that fit. The time limit is for each.
+
+    A published form gets a further row, if no controller is named or with `as_published`.
+    """
     from pandas import DataFrame
 
     resolved = resolve_scenario(scenario, faults, supply_kw, switches)
     wanted = [controllers] if isinstance(controllers, str) else controllers
     names = list(dict.fromkeys(wanted or fitting(resolved)))
+    published = fitting(resolved, as_published=True) if as_published or not wanted else []
+    runs: dict[str, dict[str, Any]] = {}
     for name in names:
         controller_class(name, resolved)
+        runs[name] = {"controller": name}
+        if name in published:
+            runs[f"{name} as published"] = {"controller": name, "as_published": True}
     options: dict[str, Any] = {"seed": seed, "engine": engine, "time_limit_s": time_limit_s}
     results: dict[str, Result] = {}
-    for name in names:
-        show = progress and partial(_show, progress, name)
+    for label, which in runs.items():
+        show = progress and partial(_show, progress, label)
         try:
-            results[name] = run(resolved, controller=name, progress=show, **options)
+            results[label] = run(resolved, progress=show, **which, **options)
         except NoPlanError:
             continue
-        if results[name].ending == "interrupted":
+        if results[label].ending == "interrupted":
             raise KeyboardInterrupt
     central = results.get("central")
-    return DataFrame([_row(results[n], central) if n in results else Row(n) for n in names])
+    return DataFrame([_row(n, results[n], central) if n in results else Row(n) for n in runs])
 
 
 def _show(progress: Progress, name: str, text: str) -> None:
     progress(f"{name}, {text}")
 
 
-def _row(result: Result, central: Result | None) -> Row:
+def _row(label: str, result: Result, central: Result | None) -> Row:
     gap = None
     if central is not None and central.objective and result.objective is not None:
         sign = 1 if result.minimises else -1
         gap = 100 * sign * (result.objective - central.objective) / abs(central.objective) + 0.0
     return Row(
-        result.controller,
+        label,
         result.attempts[0].verdict,
         result.verdict,
         result.converged,

@@ -67,6 +67,7 @@ def run(
     switch: options.Switches = None,
     out: options.Out = None,
     repair: options.Repair = True,
+    as_published: options.AsPublished = False,
     seed: options.Seed = 0,
     engine: options.Engine = "dss-extensions",
     time_limit: options.TimeLimit = None,
@@ -86,6 +87,7 @@ def run(
             supply_kw=_kilowatts(supply),
             switches=switch or (),
             repair=repair,
+            as_published=as_published,
             seed=seed,
             engine=engine,
             time_limit_s=time_limit,
@@ -128,6 +130,7 @@ def validate(
 def compare(
     scenario: options.Scenario,
     controller: options.Controllers = None,
+    as_published: options.AlsoPublished = False,
     fault: options.Faults = None,
     supply: options.Supply = None,
     switch: options.Switches = None,
@@ -143,6 +146,7 @@ def compare(
         frame = comparison.compare(
             scenario,
             controllers=controller or (),
+            as_published=as_published,
             faults=fault or (),
             supply_kw=_kilowatts(supply),
             switches=switch or (),
@@ -206,15 +210,17 @@ def sweep(
 def reference(
     names: options.References = None,
     everything: options.Everything = False,
+    as_published: options.OnlyPublished = False,
     record: options.Record = False,
 ) -> None:
     """Run built-in scenarios again, beside the published and recorded figures. Exits 1 on drift."""
-    from cosim.cli.reference import chosen, lines_view, rerun
+    from cosim.cli.reference import chosen, lines_view, methods, rerun
 
     scenarios, drifted = chosen(names or (), everything), []
     for scenario in scenarios:
         with _progress() as progress:
-            lines = rerun(scenario, record, progress)
+            wanted = methods(scenario, everything, as_published, record)
+            lines = rerun(scenario, wanted, record, progress)
         _print(lines_view(scenario, lines))
         if any(line.has_drifted for line in lines):
             drifted.append(scenario)

@@ -41,6 +41,15 @@ SweepOut = Annotated[
     Path | None, Option(metavar="DIR", help="Save each case here, and resume from what it holds.")
 ]
 Repair = Annotated[bool, Option(help="Correct the model until the plan holds.")]
+AsPublished = Annotated[
+    bool, Option("--as-published", help="Run the paper's own method; implies --no-repair.")
+]
+AlsoPublished = Annotated[
+    bool, Option("--as-published", help="With --controller, add the row of its published form.")
+]
+OnlyPublished = Annotated[
+    bool, Option("--as-published", help="Run only each paper's own method, however slow it is.")
+]
 Engine = Annotated[str, Option(help="The OpenDSS that replays: dss-extensions or epri.")]
 Seed = Annotated[int, Option(help="Seeds the controller's search and the lost messages.")]
 TimeLimit = Annotated[
@@ -52,5 +61,5 @@ Jobs = Annotated[int | None, Option(metavar="N", help="Cases at once. Default: o
 MessageLoss = Annotated[
     float | None, Option(metavar="P", help="Lose each message with this probability.")
 ]
-Everything = Annotated[bool, Option("--all", help="Every built-in scenario.")]
-Record = Annotated[bool, Option("--record", help="Rewrite our figures; never the published ones.")]
+Everything = Annotated[bool, Option("--all", help="Every scenario, and its paper's own method.")]
+Record = Annotated[bool, Option("--record", help="Rewrite the record; never the paper's figures.")]

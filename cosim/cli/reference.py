@@ -11,10 +11,10 @@ from cosim.report.terminal import table
 from cosim.result import Result
 from cosim.results.wording import figure
 from cosim.studies.arguments import Progress
-from feeders.errors import InputError, suggestion
+from feeders.errors import InputError, NoPlanError, suggestion
 from feeders.scenario import catalogue
 from validation import references
-from validation.references import Line
+from validation.references import METHODS, Line, Method
 
 _QUICK_CPU_SECONDS = 6.0
 
@@ -27,29 +27,55 @@ def chosen(names: Sequence[str], everything: bool) -> list[str]:
     return list(names) or [name for name in known if everything or is_quick(name)]
 
 
-def is_quick(scenario: str) -> bool:
-    on_record = references.recorded(scenario)
+def is_quick(scenario: str, method: Method = "ours") -> bool:
+    on_record = references.recorded(scenario, method)
     return on_record is not None and on_record.cpu_seconds <= _QUICK_CPU_SECONDS
 
 
-def rerun(scenario: str, record: bool = False, progress: Progress | None = None) -> list[Line]:
-    on_record, started = references.recorded(scenario), time.process_time()
+def methods(scenario: str, everything: bool, as_published: bool, record: bool) -> Sequence[Method]:
+    """A paper's own method can be slow: unasked, it is only checked, and only if it is quick."""
+    if as_published:
+        return ["as published"]
+    is_checked = not record and is_quick(scenario, "as published")
+    return METHODS if everything or is_checked else ["ours"]
+
+
+def rerun(
+    scenario: str,
+    wanted: Sequence[Method] = ("ours",),
+    record: bool = False,
+    progress: Progress | None = None,
+) -> list[Line]:
+    now = {method: _run(scenario, method, record, progress) for method in wanted}
+    return references.side_by_side(scenario, now)
+
+
+def _run(
+    scenario: str, method: Method, record: bool, progress: Progress | None
+) -> dict[str, float]:
+    on_record, started = references.recorded(scenario, method), time.process_time()
     if on_record is None and not record:
-        raise InputError("nothing is recorded for it yet; use --record", scenario)
-    result = run(scenario, seed=on_record.seed if on_record else 0, progress=progress)
-    if result.ending == "interrupted":
-        raise KeyboardInterrupt
-    now = figures(result, [each.name for each in references.published(scenario).figures])
+        raise InputError(f"nothing is recorded for it yet ({method}); use --record", scenario)
+    seed, controller, versions = on_record.seed if on_record else 0, "", {}
+    try:
+        result = run(scenario, as_published=method != "ours", seed=seed, progress=progress)
+    except NoPlanError:
+        now = {"holds": 0.0, "converged": 0.0}
+    else:
+        if result.ending == "interrupted":
+            raise KeyboardInterrupt
+        now = figures(result, [each.name for each in references.published(scenario).figures])
+        controller, versions = result.controller, result.versions
     if record:
         reference = references.Recorded(
-            controller=result.controller,
-            seed=result.seed,
-            versions=result.versions,
+            controller=controller,
+            seed=seed,
+            versions=versions,
             cpu_seconds=round(time.process_time() - started, 1),
             figures=references.with_tolerances(now),
         )
-        references.record(scenario, reference)
-    return references.side_by_side(scenario, now)
+        references.record(scenario, reference, method)
+    return now
 
 
 def figures(result: Result, published: Sequence[str]) -> dict[str, float]:
@@ -81,18 +107,24 @@ def lines_view(scenario: str, lines: Sequence[Line]) -> RenderableType:
             line.name,
             figure(line.published.value if line.published else None, ",.6g"),
             line.published.where if line.published else "",
-            figure(line.recorded.value if line.recorded else None, ",.6g"),
-            figure(line.now, ",.6g"),
-            figure(line.recorded.tolerance if line.recorded else None, ",.2g"),
-            "DRIFT" if line.has_drifted else "",
+            *(figure(line.cells[method].value, ",.6g") for method in METHODS),
+            "\n".join(
+                f"DRIFT ({method}) from {cell.recorded.value:,.6g} ± {cell.recorded.tolerance:,.2g}"
+                for method, cell in line.cells.items()
+                if cell.recorded and cell.has_drifted
+            ),
         )
         for line in lines
     ]
     notes = [f"{e.name}: {e.published.note}" for e in lines if e.published and e.published.note]
-    headings = ("Figure", "Published", "Where", "Recorded", "Now", "Tolerance", "")
+    source = {m: "" if lines[0].cells[m].was_run else "\n(on record)" for m in METHODS}
+    headings = (
+        *("Figure", "The paper", "Where"),
+        *(f"Its method here{source['as published']}", f"Our method{source['ours']}", ""),
+    )
     return Group(
         Text(scenario, style="bold"),
-        table(headings, rows, left=(0, 2)),
+        table(headings, rows, left=(0, 2, 5)),
         *(Text(note, style="dim") for note in notes),
         Text(),
     )

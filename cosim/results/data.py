@@ -27,6 +27,7 @@ class ResultData(Record):
     format: Literal[1] = 1
     scenario: str
     controller: str
+    as_published: bool = False
     verdict: Verdict
     converged: bool | None
     ending: str

@@ -29,6 +29,7 @@ def counted(count: int, noun: str) -> str:
 
 def verdict(result: ResultData) -> str:
     subject = f"{result.scenario}, {result.controller}" if result.controller else result.scenario
+    subject += " as published" if result.as_published else ""
     if result.holds:
         return f"PASS  {subject}: every step holds in AC power flow."
     failing = sum(bool(step.violations) for step in result.steps)

@@ -22,6 +22,7 @@ def test_each_controller_is_what_its_study_takes(refused_by_mypy):
         "from feeders.scenario.scenario import Scenario",
         "scenario: Scenario; engine: Engine",
         *(pairing(*each) for entry in CONTROLLERS.values() for each in entry.classes.items()),
+        *(pairing(*each) for entry in CONTROLLERS.values() for each in entry.published.items()),
         wrong,
     ]
     assert refused_by_mypy("\n".join(lines)) == [wrong]

@@ -17,6 +17,14 @@ def test_each_built_in_scenario_gives_what_is_recorded(name):
     assert [line for line in reference.rerun(name) if line.has_drifted] == []
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [each for each in catalogue.scenarios() if reference.is_quick(each, "as published")]
+)
+def test_each_quick_published_method_gives_what_is_recorded(name):
+    assert [line for line in reference.rerun(name, ["as published"]) if line.has_drifted] == []
+
+
 @pytest.mark.parametrize("name", catalogue.scenarios())
 def test_each_record_holds_and_has_a_published_source(name):
     assert references.recorded(name).figures["holds"].value == 1

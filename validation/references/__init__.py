@@ -1,4 +1,4 @@
-"""What the papers published, and what we recorded, for each built-in scenario."""
+"""For each built-in scenario: the paper's figures, and our records of its method and of ours."""
 
 import tomllib
 from collections.abc import Mapping
@@ -10,6 +10,8 @@ from feeders.scenario.plan import read_json
 from feeders.scenario.schema import Schema, checked
 
 FOLDER = Path(__file__).parent
+Method = Literal["as published", "ours"]
+METHODS: tuple[Method, ...] = ("as published", "ours")
 
 # Equal plans tie, and machines break ties differently; that moves a voltage by a tap or two.
 _ABSOLUTE_TOLERANCES = {"holds": 0.0, "converged": 0.0, "v_min_pu": 0.015, "v_max_pu": 0.015}
@@ -42,19 +44,34 @@ class Recorded(Schema):
     figures: dict[str, RecordedFigure]
 
 
-class Line(NamedTuple):
-    name: str
-    published: PublishedFigure | None
+class Cell(NamedTuple):
+    """One figure of one method."""
+
     recorded: RecordedFigure | None
     now: float | None
+    was_run: bool
+
+    @property
+    def value(self) -> float | None:
+        return self.now if self.was_run or self.recorded is None else self.recorded.value
 
     @property
     def has_drifted(self) -> bool:
-        if self.recorded is None or self.recorded.tolerance is None:
+        if not self.was_run or self.recorded is None or self.recorded.tolerance is None:
             return False
         return (
             self.now is None or not abs(self.now - self.recorded.value) <= self.recorded.tolerance
         )
+
+
+class Line(NamedTuple):
+    name: str
+    published: PublishedFigure | None
+    cells: dict[Method, Cell]
+
+    @property
+    def has_drifted(self) -> bool:
+        return any(cell.has_drifted for cell in self.cells.values())
 
 
 def published(scenario: str) -> Published:
@@ -62,17 +79,23 @@ def published(scenario: str) -> Published:
     return checked(Published, tomllib.loads(read_text(path)) if path.exists() else {}, str(path))
 
 
-def recorded(scenario: str) -> Recorded | None:
-    path = FOLDER / "recorded" / f"{scenario}.json"
+def recorded(scenario: str, method: Method = "ours") -> Recorded | None:
+    path = _path(scenario, method)
     return checked(Recorded, read_json(path), str(path)) if path.exists() else None
 
 
-def record(scenario: str, reference: Recorded) -> None:
-    write_text(FOLDER / "recorded" / f"{scenario}.json", reference.model_dump_json(indent=1) + "\n")
+def record(scenario: str, reference: Recorded, method: Method = "ours") -> None:
+    write_text(_path(scenario, method), reference.model_dump_json(indent=1) + "\n")
+
+
+def _path(scenario: str, method: Method) -> Path:
+    return FOLDER / "recorded" / f"{scenario}{'' if method == 'ours' else '.as-published'}.json"
 
 
 def with_tolerances(figures: Mapping[str, float]) -> dict[str, RecordedFigure]:
     def tolerance(name: str, value: float) -> float | None:
+        if figures.get("converged") == 0 and name != "converged":
+            return None  # where an oscillation is cut off depends on the machine's rounding
         if name in _RELATIVE_TOLERANCES:
             return float(f"{_RELATIVE_TOLERANCES[name] * abs(value):.2g}")
         return _ABSOLUTE_TOLERANCES.get(name)
@@ -83,11 +106,14 @@ def with_tolerances(figures: Mapping[str, float]) -> dict[str, RecordedFigure]:
     }
 
 
-def side_by_side(scenario: str, now: Mapping[str, float]) -> list[Line]:
-    ours, theirs = recorded(scenario), published(scenario).figures
-    figures = ours.figures if ours else {}
+def side_by_side(scenario: str, now: Mapping[Method, Mapping[str, float]]) -> list[Line]:
+    """`now` has the figures of the methods that were run again."""
+    theirs = published(scenario).figures
+    old = {m: found.figures if (found := recorded(scenario, m)) else {} for m in METHODS}
+    names = [*old["ours"], *old["as published"], *(name for each in now.values() for name in each)]
     lines = []
-    for name in dict.fromkeys([*figures, *now, *(each.name for each in theirs)]):
+    for name in dict.fromkeys([*names, *(each.name for each in theirs)]):
+        cells = {m: Cell(old[m].get(name), now.get(m, {}).get(name), m in now) for m in METHODS}
         printed: list[PublishedFigure | None] = [each for each in theirs if each.name == name]
-        lines += [Line(name, each, figures.get(name), now.get(name)) for each in printed or [None]]
+        lines += [Line(name, each, cells) for each in printed or [None]]
     return lines
