@@ -21,7 +21,6 @@ class AgentTree(Generic[_Agent]):
     """Agent 0 is the root, where the coordinator stands. Each agent comes after its parent."""
 
     def __init__(self, driver: Driver, agents: Agents[_Agent], parents: Sequence[int]) -> None:
-        driver.require_agents(len(parents))
         self.agents, self._parents = agents, parents
         self._effort, self._channel = driver.effort, driver.context.channel
         self._children: list[list[int]] = [[] for _ in parents]

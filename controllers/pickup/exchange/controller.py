@@ -43,6 +43,7 @@ class BranchExchange:
         self.settings = settings_for("branch-exchange", ExchangeSettings, case)
         self.driver = Driver(context, self.effort)
         self._bus_area, parents = cut_into_areas(case, self.settings.clusters)
+        self.driver.require_agents(len(parents))
         self.areas = hand_out(case, self._bus_area)
         given = zip(
             range(len(parents)), self.areas, self._readings(case.circuit.intact), strict=True
