@@ -24,7 +24,7 @@ from controllers.model.transformers import Coupling
 from feeders.arrays import Bools, Complexes, Floats, Ints, Sparse
 from feeders.errors import InputError, listed
 from feeders.network import topology
-from feeders.network.elements import BranchKind, Device, require_modelled
+from feeders.network.elements import GROUND, BranchKind, Device, require_modelled
 from feeders.opendss.circuit import Circuit
 
 Entries = list[tuple[int, int, complex]]
@@ -159,6 +159,11 @@ class Grid:
 def _refuse_what_is_not_modelled(circuit: Circuit, planned: Bools) -> None:
     network, forest = circuit.network, circuit.forest
     require_modelled(network)
+    volts = circuit.intact.voltages_pu
+    for line in (each for each in network.branches if each.buses[0] == each.buses[-1]):
+        pairs = zip(*line.conducting, strict=True) if line.kind is BranchKind.LINE else ()
+        if any(abs(volts[a] - volts[b]) > 1.5 for a, b in pairs if GROUND not in (a, b)):
+            raise InputError("it joins two phases, which cannot be planned", line.name)
     for closure in forest.closures:
         if (
             network.branches[closure.branch].is_switch

@@ -23,6 +23,9 @@ def planned_buses(circuit: Circuit) -> Bools:
     low = (each for each in network.branches if not primary[list(each.buses)].any())
     group = topology.joined_buses(network, low)
     kept = [bus for each in (*network.switches, *network.sources) for bus in each.buses]
+    # A winding cannot be lumped apart from two others that are planned.
+    units = (each.buses for each in network.branches if len(each.buses) > 2)
+    kept += [bus for buses in units if primary[list(set(buses))].sum() > 1 for bus in buses]
     feeding = forest.feeding_node[network.node_is_primary]
     kept += network.node_bus[feeding[feeding >= 0]].tolist()
     return primary | np.isin(group, group[kept])

@@ -28,6 +28,7 @@ from feeders.opendss.script import Script
 from feeders.opendss.solving import TOLERANCES, solve_from
 
 _TRIAL_SHARE = 0.1  # of a generator that gives less than this in the intact feeder
+_GROUNDED_BELOW_PU = 0.3
 _MOST_KEPT_TOPOLOGIES = 16
 _Found = TypeVar("_Found")
 
@@ -80,6 +81,15 @@ class Circuit:
         return topology.dark_nodes(self.network, self.normal)
 
     @cached_property
+    def unplanned_nodes(self) -> Bools:
+        """The dark ones, and those at a branch's end that are fed and yet near the ground, as
+        between a filter's capacitor and its reactor."""
+        is_low = self.normal.reached & (self.intact.magnitudes_pu < _GROUNDED_BELOW_PU)
+        for node in np.flatnonzero(is_low).tolist():
+            is_low[node] = len({each[0] for each in self.network.node_conductors[node]}) == 1
+        return self.dark_nodes | is_low
+
+    @cached_property
     def reachable(self) -> Bools:
         """The nodes that some switching could join to a source."""
         # A node that is fed and yet at zero is grounded, whatever its number.
@@ -103,7 +113,7 @@ class Circuit:
         return replace(
             self,
             network=network,
-            forest=topology.reach(network, roots, None, self.dark_nodes),
+            forest=topology.reach(network, roots, None, self.unplanned_nodes),
             intact=replace(self.intact, network=network, closed=closed),
         )
 
@@ -207,8 +217,8 @@ def _load(
         tuple(of_class(elements, "RegControl")),
     )
     forest, notes = circuit.forest, (*prepared.notes, *_notes(circuit, prepared, frozen))
-    if circuit.dark_nodes.any():
-        forest = topology.reach(network, roots, None, circuit.dark_nodes)
+    if circuit.unplanned_nodes.any():
+        forest = topology.reach(network, roots, None, circuit.unplanned_nodes)
     final = replace(circuit, forest=forest, notes=notes)
     final._topologies.update(circuit._topologies)
     return final
