@@ -48,7 +48,7 @@ class Inspection(Record):
     v_min_pu: float
     v_max_pu: float
     max_loading_pct: float
-    max_voltage_error_pu: float | None  # of the linear model; None where planning refuses
+    max_voltage_error_pu: float | None  # of the linear model; None where it cannot take the feeder
     notes: list[str]
     allowances: list[Allowance]
 
@@ -103,7 +103,7 @@ def _as_planned(case: Case) -> tuple[float | None, list[str]]:
     try:
         grid = Grid(case.circuit)
     except InputError as refusal:
-        return None, [f"A plan can be validated on this feeder, but not made. {refusal}"]
+        return None, [f"The linear model cannot take this feeder. {refusal}"]
     lumped = len(grid.secondaries.nodes)
     notes = [
         f"Planning lumps {wording.counted(lumped, 'secondary node')} at the transformers."

@@ -95,6 +95,9 @@ def fed_nodes(case: Case) -> Bools:
 
 def hand_out(case: Case, bus_area: Ints) -> list[Area]:
     network, count = case.network, int(bus_area.max()) + 1
+    bus_area = bus_area.copy()
+    for each in (*network.capacitors, *network.sources):  # its star point may have a bus of its own
+        bus_area[each.buses[-1]] = bus_area[each.buses[0]]
     area_of = bus_area.tolist()
     # A branch goes with its end that is farthest from the root.
     owners = [max(area_of[bus] for bus in each.buses) for each in network.branches]

@@ -18,6 +18,7 @@ import cosim
 
 CASES = tomllib.loads(Path(__file__).with_name("cases.toml").read_text(encoding="utf-8"))
 SHARED = CASES.pop("shared")
+SEQUENCE_CONTROLLERS = ("hierarchical-admm", "nodal-admm")
 PARAMETERS = [
     pytest.param(case, engine, id=f"{name}-{engine}", marks=[pytest.mark.slow] * (engine == "epri"))
     for name, case in CASES.items()
@@ -45,7 +46,7 @@ def gives(wanted, use, master, *arguments, **options):
     scenario = {"feeder": str(master), "faults": ["la1"], **wanted.get("scenario", {})}
     if "controller" in wanted:
         options["controller"] = wanted["controller"]
-        scenario |= {"sequence": {}} if "admm" in wanted["controller"] else {}
+        scenario |= {"sequence": {}} if wanted["controller"] in SEQUENCE_CONTROLLERS else {}
     if "refused" in wanted:
         refuses(wanted["refused"], use, scenario, *arguments, **options)
         return
