@@ -19,8 +19,15 @@ import cosim
 CASES = tomllib.loads(Path(__file__).with_name("cases.toml").read_text(encoding="utf-8"))
 SHARED = CASES.pop("shared")
 SEQUENCE_CONTROLLERS = ("hierarchical-admm", "nodal-admm")
+
+
+def marks(case, engine):
+    is_slow = engine == "epri" or any("controller" in each for each in case.get("run", ()))
+    return [pytest.mark.slow] * is_slow
+
+
 PARAMETERS = [
-    pytest.param(case, engine, id=f"{name}-{engine}", marks=[pytest.mark.slow] * (engine == "epri"))
+    pytest.param(case, engine, id=f"{name}-{engine}", marks=marks(case, engine))
     for name, case in CASES.items()
     for engine in case.get("engines", ["dss-extensions"])
 ]
