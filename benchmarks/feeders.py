@@ -16,7 +16,7 @@ import cosim
 from controllers.pickup.plain import plain_plan
 from cosim.studies.arguments import resolve_scenario
 from cosim.studies.feeder import FeederStudy
-from feeders.case import NothingToRestoreError
+from feeders.case import NothingToRestoreError, build_case
 from feeders.opendss.engines import open_engine
 from feeders.scenario.plan import Plan
 from validation.verdict import Replay
@@ -61,7 +61,7 @@ def _served(replay: Replay) -> Served:
 
 
 def beside_plain_plans(scenario: dict[str, Any], plan: Plan) -> tuple[Served, Served | None]:
-    """What this plan serves, and what the best plain one with at most one tie does, if any holds."""
+    """What this plan serves, and the best plain one with at most one tie, if any holds."""
     with open_engine() as engine:
         study = FeederStudy(resolve_scenario(scenario), engine)
         case, held = study.case, []
@@ -76,12 +76,15 @@ def beside_plain_plans(scenario: dict[str, Any], plan: Plan) -> tuple[Served, Se
 
 
 def seeded_faults(master: Path) -> list[str]:
-    """A line in the zone, or where it has none, a closed switch that leads into it."""
-    found = cosim.inspect(master)
+    """A line in the zone, or a switch into one that has none. With no zones, any primary line."""
+    found, network = cosim.inspect(master), build_case(resolve_scenario(master)).network
     into = {max(each.zones): each.name for each in found.switches if each.normally_closed}
     lines = [each.line or into.get(each.number) for each in found.zones]
-    lines = [each for each in lines if each]
-    return np.random.default_rng(0).permutation(lines)[:FAULTS].tolist()
+    if not into:
+        lines = [
+            e.name for e in network.branches if e.length and network.bus_is_primary[e.buses[0]]
+        ]
+    return np.random.default_rng(0).permutation([e for e in lines if e])[:FAULTS].tolist()
 
 
 def main(folder: Path, words: list[str]) -> None:

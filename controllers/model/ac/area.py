@@ -54,6 +54,7 @@ class Area:
     loads: tuple[Load, ...]
     priority: Floats
     dispatchable: Bools
+    least_load_pu: Floats  # across each load, of its own rating; 0 where that is never at stake
     capacitors: tuple[Capacitor, ...]
     generators: tuple[Generator, ...]
     regulators: tuple[tuple[Regulator, ...], ...]  # those in parallel share one tap
@@ -116,6 +117,7 @@ def hand_out(case: Case, bus_area: Ints) -> list[Area]:
         return places([area_of[each.buses[0]] for each in elements])
 
     groups, is_fed = _tap_groups(network), fed_nodes(case)
+    least_load_pu = _least_load_pu(case)
     controls, areas = case.scenario.controls, []
     for number, (nodes, branches, sources, loads, banks, units, taps) in enumerate(
         zip(
@@ -142,6 +144,7 @@ def hand_out(case: Case, bus_area: Ints) -> list[Area]:
                 tuple(network.loads[each] for each in loads),
                 case.priority[loads],
                 case.dispatchable[loads],
+                least_load_pu[loads],
                 tuple(network.capacitors[each] for each in banks),
                 tuple(network.generators[each] for each in units),
                 tuple(groups[each] for each in taps),
@@ -150,6 +153,19 @@ def hand_out(case: Case, bus_area: Ints) -> list[Area]:
             )
         )
     return areas
+
+
+def _least_load_pu(case: Case) -> Floats:
+    """Below its band a load turns into an impedance, and no longer draws what a plan says.
+
+    Only one that is declared at too high a voltage comes near that.
+    """
+    before, band = case.circuit.intact.load_legs_pu, case.network.load_table.model_band_pu
+    low, high = band[:, :1], band[:, 1:]
+    is_at_stake = ((low <= before) & (before <= high)).all(axis=1) & (before < low + 0.15).any(
+        axis=1
+    )
+    return np.where(is_at_stake, low[:, 0], 0)
 
 
 def _nodes(case: Case, ids: Ints, is_own: Bools, is_fed: Bools) -> Nodes:

@@ -30,12 +30,13 @@ class Devices:
         legs = np.array([circuit.places(leg) for e in devices for leg in e.legs], dtype=int)
         legs = legs.reshape(-1, 2)
         self.across: Complexes = circuit.expand[legs[:, 0]] - circuit.expand[legs[:, 1]]
-        node = legs.min(axis=1)  # the ground comes last
+        self.leg_node: Ints = legs.min(axis=1)  # the ground comes last
+        node = self.leg_node
         self.zone: Ints = nodes.zone[node[self._first_leg]]
         self.phase: Ints = np.where(counts == 1, nodes.phase[node[self._first_leg]], 0)
         is_cut_off = np.append(nodes.is_phase & ~nodes.is_fed, False)[legs].any(axis=1)
         self.is_attached: Bools = np.bincount(self.of_leg, is_cut_off, len(devices)) == 0
-        self._rated_pu = np.repeat([each.leg_kv for each in devices], counts) / nodes.base_kv[node]
+        self.rated_pu = np.repeat([each.leg_kv for each in devices], counts) / nodes.base_kv[node]
 
         laws: list[Law] = [_law(each) for each in area.loads]
         laws += [{2: 1j * each.kvar} for each in area.capacitors]
@@ -51,11 +52,11 @@ class Devices:
         terms = [[*law.items(), *[(2, 0)] * (width - len(law))] for law in laws]
         exponents, kva = np.array(terms, dtype=complex).reshape(-1, width, 2)[self.of_leg].T
         self._exponents = exponents.real - 2
-        self._nominal = kva / (BASE_KVA * counts[self.of_leg] * self._rated_pu**2)
+        self._nominal = kva / (BASE_KVA * counts[self.of_leg] * self.rated_pu**2)
 
     def admittances(self, voltages: Complexes) -> tuple[Complexes, Complexes]:
         """Each leg's y at a level of 1, and ½ |v| dy/d|v|, from the voltages across the legs."""
-        volts = np.abs(voltages) / self._rated_pu
+        volts = np.abs(voltages) / self.rated_pu
         inside = np.minimum(np.maximum(volts, self._low), self._high)
         terms = self._nominal * inside**self._exponents
         admittance = terms.sum(axis=0)

@@ -15,7 +15,7 @@ PER_RATING = 0.1
 
 
 class Limits:
-    """Each limit is on the magnitude of one *gauge*: a node's voltage or a conductor's current."""
+    """Each limit is on the magnitude of one *gauge*: a voltage or a conductor's current."""
 
     def __init__(self, flow: AreaFlow) -> None:
         self._flow, circuit, area = flow, flow.circuit, flow.area
@@ -36,17 +36,24 @@ class Limits:
         self._per_current = self._per_amp * circuit.base_amps[self._rated]
         self._taps: Floats | None = None
 
-        count, rated = len(self._checked), len(self._rated)
-        sizes = [count, count, rated]
-        self._gauge = np.concatenate([np.arange(count), np.arange(count + rated)])
+        devices = flow.devices
+        least = np.append(area.least_load_pu, np.zeros(len(devices.zone)))[devices.of_leg]
+        legs = np.flatnonzero(least)
+        across = devices.across[legs] / devices.rated_pu[legs, None]
+        self._voltage_rows = np.vstack([circuit.expand[self._checked], across])
+
+        checked, count, rated = len(self._checked), len(self._voltage_rows), len(self._rated)
+        sizes = [count, checked, rated]
+        self._gauge = np.r_[:count, :checked, count : count + rated]
         self._sign = np.repeat([-1.0, 1.0, 1.0], sizes)
-        bands = -nodes.low_pu[self._checked], nodes.high_pu[self._checked]
+        bands = -nodes.low_pu[self._checked], -least[legs], nodes.high_pu[self._checked]
         self._bound = np.concatenate([*bands, np.full(rated, PER_RATING)])
-        node = np.append(self._checked, circuit.conductor_node[self._rated])[self._gauge]
+        places = self._checked, devices.leg_node[legs], circuit.conductor_node[self._rated]
+        node = np.concatenate(places)[self._gauge]
         self.zone: Ints = nodes.zone[node]
         self.kind: Ints = np.repeat([0, 4, 8], sizes) + nodes.phase[node] % 4  # with its phase
         switch = area.switch_numbers[self._branch[self._rated]]
-        self._switch = np.concatenate([np.full(2 * count, -1), switch])
+        self._switch = np.concatenate([np.full(count + checked, -1), switch])
         self.offsets: Floats = np.zeros(len(self._bound))  # what OpenDSS measured beyond the model
 
     def switch(self, closed: Bools, live: Bools) -> None:
@@ -57,7 +64,7 @@ class Limits:
         circuit = self._flow.circuit
         if self._taps is not circuit.taps:
             currents = circuit.currents[self._rated] * self._per_current[:, None]
-            self._rows: Complexes = np.vstack([circuit.expand[self._checked], currents])
+            self._rows: Complexes = np.vstack([self._voltage_rows, currents])
             self._taps = circuit.taps
         return np.asarray(self._rows @ self._flow.voltages)
 
@@ -70,8 +77,10 @@ class Limits:
     def misfit(self, measured: Reading) -> Floats:
         """The offsets at which the model, in its present state, shows what the meters show."""
         volts, amps = measured.voltages_pu[self._checked], measured.amps[self._rated]
-        misfit = np.append(volts, amps * self._per_amp) - np.abs(self._gauges())
-        misfit[: len(volts)] *= volts > LIVE_ABOVE_PU
+        shown = np.abs(self._gauges())
+        misfit = np.zeros(len(shown))
+        misfit[: len(volts)] = (volts - shown[: len(volts)]) * (volts > LIVE_ABOVE_PU)
+        misfit[len(self._voltage_rows) :] = amps * self._per_amp - shown[len(self._voltage_rows) :]
         return np.asarray(self._sign * misfit[self._gauge] * self._applies)
 
     def gradients(self, which: Ints) -> Complexes:
@@ -81,7 +90,7 @@ class Limits:
     def tap_slopes(self, which: Ints, in_conductors: Complexes) -> Floats:
         """A tap moves the current in its own regulator even where no voltage moves."""
         direct = np.zeros((len(self._rows), in_conductors.shape[1]), dtype=complex)
-        direct[len(self._checked) :] = in_conductors[self._rated] * self._per_current[:, None]
+        direct[len(self._voltage_rows) :] = in_conductors[self._rated] * self._per_current[:, None]
         return np.asarray((self._axes(which).conj()[:, None] * direct[self._gauge[which]]).real)
 
     def _axes(self, which: Ints) -> Complexes:

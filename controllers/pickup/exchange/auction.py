@@ -10,11 +10,13 @@ import numpy as np
 
 from controllers.agents.tree import AgentTree
 from controllers.pickup.exchange.area.agent import AreaAgent
+from controllers.pickup.exchange.area.decisions import Freedom
 from controllers.solvers.dense import DenseSolver
 from feeders.arrays import Bools, Floats
 
 _MOST_ROUNDS = 8
 _ROWS_AT_ONCE = 16
+_ROUNDING = 1e-5  # HiGHS's own, in the units of a room
 _MOST_SINGLE_LOADS = 40  # in a whole auction, beside those that the relaxed one accepted
 
 
@@ -32,6 +34,7 @@ class Clearing(NamedTuple):
     prices: Floats
     used: Floats  # of each room
     is_idle: bool  # whether it accepted nothing
+    keeps_limits: bool
 
 
 class Auction:
@@ -39,11 +42,11 @@ class Auction:
         self._tree, self._solver = tree, DenseSolver()
         self.most_bids = self.most_limits = self.whole_count = 0
 
-    def relaxed(self, lot: Lot, tolerance: float, floor: float, reach: float) -> Clearing:
+    def relaxed(self, lot: Lot, tolerance: float, floor: float, freedom: Freedom) -> Clearing:
         """Any part of a bid may be accepted. It ends early if the gain cannot reach the floor."""
         self._is_in = lot.prices > 0
         self._is_in[np.argsort(lot.room)[:_ROWS_AT_ONCE]] = True
-        offers = self._tree.ask(AreaAgent.bid, lot.prices, reach)
+        offers = self._tree.ask(AreaAgent.bid, lot.prices, freedom)
         for _ in range(_MOST_ROUNDS):
             columns = np.concatenate([each.columns for each in offers], axis=1)
             accepted, clearing = self._clear(lot, columns, np.ones(columns.shape[1]))
@@ -93,7 +96,7 @@ class Auction:
             )
             used = effects @ found.x
             excess = used - lot.room
-            broken = np.flatnonzero((excess > 1e-6) & ~is_in)
+            broken = np.flatnonzero((excess > _ROUNDING) & ~is_in)
             if not broken.size:
                 break
             is_in[broken[np.argsort(-excess[broken])[:_ROWS_AT_ONCE]]] = True
@@ -101,8 +104,9 @@ class Auction:
         self.most_limits = max(self.most_limits, int(is_in.sum()))
         prices = np.zeros(len(used))
         prices[is_in] = found.prices
-        gain = gains @ found.x - lot.penalties[:-1] @ np.maximum(excess[:-1] - 1e-6, 0)
-        return found.x, Clearing(float(gain), 0.0, prices, used, not found.x.any())
+        penalty = float(lot.penalties[:-1] @ np.maximum(excess[:-1] - _ROUNDING, 0))
+        gain, is_idle = float(gains @ found.x) - penalty, not found.x.any()
+        return found.x, Clearing(gain, 0.0, prices, used, is_idle, not penalty)
 
 
 def _split(values: Floats, counts: list[int]) -> list[Floats]:

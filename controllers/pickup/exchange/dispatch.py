@@ -13,9 +13,9 @@ from controllers.agents.context import Residual
 from controllers.agents.driver import Driver
 from controllers.agents.tree import AgentTree
 from controllers.pickup.exchange.area.agent import PER_PU, AreaAgent, Prices
-from controllers.pickup.exchange.area.decisions import NEGLIGIBLE
+from controllers.pickup.exchange.area.decisions import NEGLIGIBLE, Freedom
 from controllers.pickup.exchange.auction import Auction, Clearing, Lot
-from feeders.arrays import Bools, Complexes, Floats, Ints
+from feeders.arrays import Bools, Complexes, Floats
 from feeders.case import VOLTAGE_TOLERANCE_PU
 from feeders.errors import NoPlanError
 
@@ -25,9 +25,9 @@ _MARGIN_PU = 1e-5
 # Newton's error is about a tenth of the square of its last step.
 _ROUGH_STEP_PU, _EXACT_STEP_PU = 2e-2, 3e-4
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 12, 6
+_ANY = Freedom()
 _MOST_ITERATIONS = 20
 _MOST_NEW_LIMITS = 60
-_NEARBY = 2  # the steps that a setting may move in one whole auction
 _BREAKING = 10.0  # the penalty for an excess of 0.001 pu, in multiples of all the load
 _STRAYING = 0.3  # the penalty for a move beyond the trust radius: less than any load gains
 
@@ -57,13 +57,18 @@ class State(NamedTuple):
     def keeps_limits(self) -> bool:
         return self.worst_pu <= KEPT_PU
 
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Keeping the limits comes first."""
+        return -max(self.worst_pu, KEPT_PU), self.score
+
 
 class Dispatch:
     def __init__(
         self, driver: Driver, tree: AgentTree[AreaAgent], all_load: float, has_settings: bool
     ) -> None:
-        self._driver, self._tree, self.auction = driver, tree, Auction(tree)
-        self._penalty, self._has_settings = _BREAKING * all_load, has_settings
+        self._driver, self.tree, self.auction = driver, tree, Auction(tree)
+        self._penalty, self.has_settings = _BREAKING * all_load, has_settings
         self.supply = SupplyLimits(np.zeros(0, dtype=complex), np.zeros(0))
         self.margin_pu = _MARGIN_PU
         self._prices: dict[Key, float] = {}  # of the limits that are followed
@@ -74,7 +79,7 @@ class Dispatch:
         self._tickets = count()
 
     def switch(self, closed: Bools, live: Bools) -> None:
-        self._tree.gather(AreaAgent.switch, closed, live)
+        self.tree.gather(AreaAgent.switch, closed, live)
         self._radius = np.inf
 
     @property
@@ -87,40 +92,40 @@ class Dispatch:
     def remember(self) -> int:
         ticket = next(self._tickets)
         self._memory[ticket] = self._prices, self._radius
-        self._tree.ask(AreaAgent.remember, ticket)
+        self.tree.ask(AreaAgent.remember, ticket)
         return ticket
 
     def recall(self, ticket: int) -> None:
         self._prices, self._radius = self._memory[ticket]
-        self._tree.ask(AreaAgent.recall, ticket)
+        self.tree.ask(AreaAgent.recall, ticket)
 
     def power_flow(self, last_step_pu: float = _EXACT_STEP_PU) -> bool:
         for _ in range(_MOST_NEWTON_STEPS):
-            self._tree.gather(AreaAgent.reduce)
-            steps = self._tree.spread(AreaAgent.expand, np.zeros(0, dtype=complex))
+            self.tree.gather(AreaAgent.reduce)
+            steps = self.tree.spread(AreaAgent.expand, np.zeros(0, dtype=complex))
             if all(each < last_step_pu for each in steps):
                 return True
         return False
 
-    def relax(self, tolerance: float, floor: float = -np.inf, reach: float = np.inf) -> float:
+    def relax(self, tolerance: float, floor: float = -np.inf, freedom: Freedom = _ANY) -> float:
         """The best score where any part of a load or a step may be taken, less any penalty.
 
         It ends early, with an estimate, once that is below the floor.
         """
         promised = before = moved = np.nan
         for _ in range(_MOST_ITERATIONS):
-            state = self._survey(_ROUGH_STEP_PU * min(tolerance, 1))
+            state = self.survey(_ROUGH_STEP_PU * min(tolerance, 1))
             if state.keeps_limits and state.best_score - state.score <= NEGLIGIBLE:
-                self._record("relax", state, 0)
+                self.record("relax", state, 0)
                 self._prices, self._row_prices = dict.fromkeys(self._prices, 0.0), np.zeros(0)
                 return state.score
-            lot = self._lot(state)
+            lot = self.lot(state)
             if _merit(state, lot.prices) < (promised + before) / 2:
                 self._radius = lot.room[-1] = min(self._radius, moved) / 2
-            clearing = self._auction(state, lot, tolerance, floor - state.score, reach)
-            self._tree.ask(AreaAgent.move)
+            clearing = self.hold_auction(state, lot, freedom, tolerance, floor - state.score)
+            self.tree.ask(AreaAgent.move)
             promised, before = state.score + clearing.gain, _merit(state, clearing.prices)
-            self._record("relax", state, promised - before)
+            self.record("relax", state, promised - before)
             moved, repair = clearing.used[-1], state.score - before
             if promised + clearing.regret < floor or self.out_of_time:
                 break
@@ -129,78 +134,23 @@ class Dispatch:
                 break
         return promised
 
-    def round(self, relaxed: float, floor: float = -np.inf) -> State:
-        """Whole loads, stages and taps, from a relaxed dispatch with this score.
-
-        1. Auction whole settings, near their relaxed values. Then relax the rest again.
-        2. Each agent takes its loads to the nearest whole values.
-        3. Solve the power flow. End if it keeps the limits and bears the last auction out.
-        4. Auction whole loads. Only if that loses more than one load, let the settings move too.
-        5. Keep the broken limits as cuts, so that this choice is not made again. Move, and go to 3.
-        """
-        if any(self._tree.ask(AreaAgent.make_whole, False)):
-            state = self._survey(_EXACT_STEP_PU)
-            lot, gap = self._lot(state), _gap(state.best_score - relaxed)
-            prices = self._auction(state, lot, gap, reach=_NEARBY).prices
-            self._record("round", state, self.auction.whole(lot, prices, gap, False).gain)
-            self._tree.ask(AreaAgent.move)
-            self.relax(FINE, reach=0)
-        self._tree.ask(AreaAgent.make_whole, True)
-        best, promised = None, relaxed
-        for _ in range(_MOST_ITERATIONS):
-            state = self._survey(_EXACT_STEP_PU, is_whole=True)
-            gap = _gap(state.best_score - relaxed)
-            if best is None or rank(state) > rank(best[0]):
-                best = state, self.remember()
-            self._record("round", state, promised - state.score)
-            if best[0].keeps_limits and (best[0].score >= promised - gap or self.out_of_time):
-                break
-            clearing = self._whole_auction(state, relaxed, promised, gap)
-            promised = state.score + clearing.gain
-            if clearing.is_idle or promised < floor:
-                break
-            self._keep_cuts(state, np.flatnonzero(state.excess_pu[: len(state.keys)] > KEPT_PU))
-            self._tree.ask(AreaAgent.move)
-        assert best is not None
-        self._cut_constants = np.zeros(0)
-        self._tree.ask(AreaAgent.forget_cuts)
-        self.recall(best[1])
-        return best[0]
-
-    def _whole_auction(self, state: State, relaxed: float, promised: float, gap: float) -> Clearing:
-        lot = self._lot(state)
-        prices = self._auction(state, lot, gap, reach=0).prices
-        clearing = self.auction.whole(
-            lot, prices, gap, True, enough=promised - state.score - 2 * gap
-        )
-        one_load = min(self.auction.largest_load, state.best_score - relaxed)
-        if (
-            self._has_settings
-            and state.score + clearing.gain < min(relaxed - one_load, promised) - 2 * gap
-        ):
-            prices = self._auction(state, lot, gap, reach=_NEARBY).prices
-            clearing = self.auction.whole(lot, prices, gap, True)
-        return clearing
-
     def prices(self, of_last_auction: bool = True) -> list[Prices]:
-        return self._tree.ask(
-            AreaAgent.prices, self._row_prices if of_last_auction else np.zeros(0)
-        )
+        return self.tree.ask(AreaAgent.prices, self._row_prices if of_last_auction else np.zeros(0))
 
-    def _survey(self, last_step_pu: float, is_whole: bool = False) -> State:
+    def survey(self, last_step_pu: float = _EXACT_STEP_PU, is_whole: bool = False) -> State:
         for _ in range(_MOST_HALVINGS):
             if self.power_flow(last_step_pu):
                 break
-            self._tree.ask(AreaAgent.lighten)
+            self.tree.ask(AreaAgent.lighten)
             if is_whole:
-                self._tree.ask(AreaAgent.make_whole, True)
+                self.tree.ask(AreaAgent.make_whole, True)
         else:
             raise NoPlanError("The agents' power flow has no solution, even with no load.")
-        asked: list[list[int]] = [[] for _ in range(len(self._tree))]
+        asked: list[list[int]] = [[] for _ in range(len(self.tree))]
         for agent, limit in self._prices:
             if agent >= 0:
                 asked[agent].append(limit)
-        surveys = self._tree.ask_each(AreaAgent.survey, [np.array(e, dtype=int) for e in asked])
+        surveys = self.tree.ask_each(AreaAgent.survey, [np.array(e, dtype=int) for e in asked])
         score, best_score = sum(e.score for e in surveys), sum(e.best_score for e in surveys)
         source_kva = sum(each.source_kva for each in surveys)
         named = {
@@ -220,11 +170,11 @@ class Dispatch:
         keys = [(-1, row) for row in range(len(self.supply.axes))] + keys
         return State(score, best_score, keys, np.concatenate(excess))
 
-    def _lot(self, state: State) -> Lot:
+    def lot(self, state: State) -> Lot:
         """Has the agents find the slopes of the limits."""
         owners, limits = np.array(state.keys[len(self.supply.axes) :], dtype=int).reshape(-1, 2).T
-        self._tree.gather(AreaAgent.reduce_gradients, self.supply.axes, owners, limits)
-        self._tree.spread(AreaAgent.expand_gradients, np.zeros((len(state.keys), 0), dtype=complex))
+        self.tree.gather(AreaAgent.reduce_gradients, self.supply.axes, owners, limits)
+        self.tree.spread(AreaAgent.expand_gradients, np.zeros((len(state.keys), 0), dtype=complex))
         # Moves aim a margin inside each limit, but one that is kept need not give way for that.
         excess, margin = state.excess_pu, self.margin_pu
         if_kept = np.maximum(-excess - margin, np.minimum(KEPT_PU - excess, KEPT_PU) / 2)
@@ -234,15 +184,10 @@ class Dispatch:
         penalties = np.append(np.full(len(excess), self._penalty), _STRAYING)
         return Lot(np.append(PER_PU * room, self._radius), penalties, prices)
 
-    def _auction(
-        self,
-        state: State,
-        lot: Lot,
-        tolerance: float,
-        floor: float = -np.inf,
-        reach: float = np.inf,
+    def hold_auction(
+        self, state: State, lot: Lot, freedom: Freedom, tolerance: float, floor: float = -np.inf
     ) -> Clearing:
-        clearing = self.auction.relaxed(lot, tolerance / 2, floor, reach)
+        clearing = self.auction.relaxed(lot, tolerance / 2, floor, freedom)
         self._row_prices = clearing.prices
         now = dict(zip(state.keys, clearing.prices.tolist(), strict=False))
         # A limit that has had a price is likely to have one again.
@@ -251,12 +196,18 @@ class Dispatch:
         self._prices = priced | dict.fromkeys(earlier, 0.0)
         return clearing
 
-    def _keep_cuts(self, state: State, broken: Ints) -> None:
+    def keep_cuts(self, state: State) -> None:
+        """Later auctions also keep this state's broken limits, with their present slopes."""
+        broken = np.flatnonzero(state.excess_pu[: len(state.keys)] > KEPT_PU)
         broken = broken[np.argsort(-state.excess_pu[broken])[: _MOST_NEW_LIMITS // 4]]
-        now = sum(self._tree.ask(AreaAgent.keep_cuts, broken))
+        now = sum(self.tree.ask(AreaAgent.keep_cuts, broken))
         self._cut_constants = np.append(self._cut_constants, PER_PU * state.excess_pu[broken] - now)
 
-    def _record(self, phase: str, state: State, gain: float) -> None:
+    def forget_cuts(self) -> None:
+        self._cut_constants = np.zeros(0)
+        self.tree.ask(AreaAgent.forget_cuts)
+
+    def record(self, phase: str, state: State, gain: float) -> None:
         effort = self._driver.effort
         effort.iterations += 1
         effort.residuals.append(
@@ -268,12 +219,3 @@ class Dispatch:
 def _merit(state: State, prices: Floats) -> float:
     """The score, less what mending the broken limits would cost at these prices."""
     return float(state.score - PER_PU * prices[:-1] @ np.maximum(state.excess_pu, 0))
-
-
-def rank(state: State) -> tuple[float, float]:
-    return -max(state.worst_pu, KEPT_PU), state.score
-
-
-def _gap(missing: float) -> float:
-    """How closely to decide, where this much of the score is missing."""
-    return float(np.clip(missing / 50, NEGLIGIBLE, FINE))

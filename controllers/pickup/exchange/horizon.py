@@ -15,6 +15,7 @@ from controllers.pickup.exchange.area.agent import AreaAgent, Demand
 from controllers.pickup.exchange.area.decisions import OPERATION, Scale
 from controllers.pickup.exchange.diagram import Diagram, Switching
 from controllers.pickup.exchange.dispatch import FINE, KEPT_PU, Dispatch, SupplyLimits
+from controllers.pickup.exchange.rounding import make_whole
 from controllers.pickup.exchange.search import Search, Stakes
 from controllers.pickup.plain import isolating_operations
 from feeders.case import Case
@@ -70,7 +71,7 @@ class Horizon:
                 dispatch.recall(ticket)
                 self._begin(step, later.ticket if later else None)
                 if later or not is_first:
-                    dispatch.round(dispatch.relax(FINE))
+                    make_whole(dispatch, dispatch.relax(FINE))
                 if not self._most_operations:
                     switching = self._without_idle_ties(switching)
                 dispatch.power_flow()
@@ -121,7 +122,7 @@ class Horizon:
             return switching
         ticket = dispatch.remember()
         dispatch.switch(*diagram.states(fewer))
-        if dispatch.round(dispatch.relax(FINE)).keeps_limits:
+        if make_whole(dispatch, dispatch.relax(FINE)).keeps_limits:
             return fewer
         dispatch.switch(*diagram.states(switching))
         dispatch.recall(ticket)

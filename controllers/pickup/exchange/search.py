@@ -14,8 +14,9 @@ import numpy as np
 
 from controllers.pickup.exchange.area.decisions import NEGLIGIBLE
 from controllers.pickup.exchange.diagram import Diagram, Switching
-from controllers.pickup.exchange.dispatch import FINE, KEPT_PU, Dispatch, rank
+from controllers.pickup.exchange.dispatch import FINE, KEPT_PU, Dispatch
 from controllers.pickup.exchange.moves import NONE, Walk, promising_walks
+from controllers.pickup.exchange.rounding import make_whole
 from feeders.arrays import Floats
 from feeders.errors import NoPlanError
 
@@ -104,7 +105,7 @@ class Search:
             done.append(trial.served)
             self._enter(trial)
             if (relaxed := dispatch.relax(FINE, floor)) > floor:
-                kept, served = rank(dispatch.round(relaxed, floor))
+                kept, served = make_whole(dispatch, relaxed, floor).rank
                 if (kept, served - trial.cost) > best_rank:
                     best = Trial(trial.switching, trial.cost, served, dispatch.remember())
                     best_rank = kept, best.score

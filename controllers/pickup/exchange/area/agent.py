@@ -8,7 +8,7 @@ from controllers.model.ac.area import Area, Reading
 from controllers.model.ac.flow import AreaFlow, Border
 from controllers.model.ac.limits import Limits
 from controllers.pickup.exchange.area.bids import Bids, Offer, WholeOffer
-from controllers.pickup.exchange.area.decisions import Decisions, Scale
+from controllers.pickup.exchange.area.decisions import Decisions, Freedom, Scale
 from feeders.arrays import Bools, Complexes, Floats, Ints
 
 PER_PU = 1000.0  # an auction measures each limit in thousandths
@@ -214,8 +214,8 @@ class AreaAgent:
 
     # The auction.
 
-    def bid(self, prices: Floats, reach: float) -> Offer:
-        self._bids = Bids(self._decisions, self._slopes, reach)
+    def bid(self, prices: Floats, freedom: Freedom) -> Offer:
+        self._bids = Bids(self._decisions, self._slopes, freedom)
         return self._bids.open(prices)
 
     def revise_bids(self, accepted: Floats, prices: Floats) -> Offer:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.pickup.exchange.area.decisions import Decisions, Moves
+from controllers.pickup.exchange.area.decisions import Decisions, Freedom, Moves
 from feeders.arrays import Bools, Complexes, Floats, Ints
 
 # Moves share a bid if their net gains, over their sizes, lie between the same two of these.
@@ -33,9 +33,9 @@ class WholeOffer(NamedTuple):
 
 
 class Bids:
-    def __init__(self, decisions: Decisions, slopes: Complexes, reach: float) -> None:
+    def __init__(self, decisions: Decisions, slopes: Complexes, freedom: Freedom) -> None:
         """`slopes` go from each level to each limit."""
-        self.moves: Moves = decisions.moves(reach)
+        self.moves: Moves = decisions.moves(freedom)
         moves = self.moves
         effects = (slopes[:, moves.level] * moves.change).real
         self._columns = np.concatenate([effects, [moves.size, moves.gain]])

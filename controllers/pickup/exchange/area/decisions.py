@@ -30,6 +30,13 @@ class Scale(NamedTuple):
     per_weighted_kw: float
 
 
+class Freedom(NamedTuple):
+    """Which moves an auction admits."""
+
+    steps: float = np.inf  # by which a setting may move
+    may_add_load: bool = True
+
+
 class Moves(NamedTuple):
     """Each is one stretch of one decision, from where it stands, that can be taken in part."""
 
@@ -177,18 +184,18 @@ class Decisions:
         best = worth[self.loads] @ self.most_shares - cost[self.loads] @ (1 - self.most_shares)
         return float(now - cut_off), float(best - cut_off)
 
-    def moves(self, reach: float) -> Moves:
-        """A setting goes no farther than `reach` steps."""
+    def moves(self, freedom: Freedom) -> Moves:
         high = self._high.copy()
         high[: self.loads.stop] = self.most_shares  # each load has one stretch, and they come first
         start = np.minimum(np.maximum(self.x[self._of], self._low), high)
         lengths = np.array([high, self._low]) - start
-        if reach < np.inf:
+        if (reach := freedom.steps) < np.inf:
             left = np.where(
                 self.is_setting[self._of], reach - np.abs(start - self.x[self._of]), np.inf
             )
             lengths = np.sign(lengths) * np.clip(left, 0, np.abs(lengths))
         is_open = (np.abs(lengths) > 1e-9) & self.is_live[self._of]
+        is_open[0, : self.loads.stop] &= freedom.may_add_load
         # Stages may differ in size, so a bank offers only the next one.
         is_open &= (
             ~self.is_setting[self._of] | (self._of >= self.taps.start) | (start == self.x[self._of])
