@@ -39,6 +39,7 @@ def run(
     faults: Sequence[str] = (),
     supply_kw: Sequence[float] | None = None,
     switches: Sequence[str] = (),
+    switches_only: bool = False,
     settings: Mapping[str, bool | int | float | str] | None = None,
     repair: bool = True,
     as_published: bool = False,
@@ -57,7 +58,7 @@ def run(
     """
     started = time.monotonic()
     check_run_options(seed, time_limit_s)
-    resolved = resolve_scenario(scenario, faults, supply_kw, switches, message_loss)
+    resolved = resolve_scenario(scenario, faults, supply_kw, switches, message_loss, switches_only)
     kind: Maker[Any, Controller]
     if controller is None or isinstance(controller, str):
         name = controller or (
@@ -115,6 +116,7 @@ def validate(
     faults: Sequence[str] = (),
     supply_kw: Sequence[float] | None = None,
     switches: Sequence[str] = (),
+    switches_only: bool = False,
     engine: str = DEFAULT_ENGINE,
 ) -> Result:
     """Replay anyone's plan in OpenDSS, and check every step.
@@ -122,7 +124,8 @@ def validate(
     `plan` is a JSON file, a CSV switching order, the JSON's keys as a mapping, or a result's plan.
     """
     started = time.monotonic()
-    resolved, given = resolve_scenario(scenario, faults, supply_kw, switches), resolve_plan(plan)
+    resolved = resolve_scenario(scenario, faults, supply_kw, switches, switches_only=switches_only)
+    given = resolve_plan(plan)
     with open_engine(engine) as opened, threadpool_limits(limits=1):
         study = open_study(resolved, opened)
         try:

@@ -52,6 +52,7 @@ def compare(
     faults: Sequence[str] = (),
     supply_kw: Sequence[float] | None = None,
     switches: Sequence[str] = (),
+    switches_only: bool = False,
     seed: int = 0,
     engine: str = DEFAULT_ENGINE,
     time_limit_s: float | None = None,
@@ -63,7 +64,7 @@ def compare(
     """
     from pandas import DataFrame
 
-    resolved = resolve_scenario(scenario, faults, supply_kw, switches)
+    resolved = resolve_scenario(scenario, faults, supply_kw, switches, switches_only=switches_only)
     wanted = [controllers] if isinstance(controllers, str) else controllers
     names = list(dict.fromkeys(wanted or fitting(resolved)))
     published = fitting(resolved, as_published=True) if as_published or not wanted else []

@@ -1,6 +1,7 @@
 """A scenario laid onto its feeder: every name resolved, every limit a number."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -10,11 +11,11 @@ from feeders.additions import with_additions
 from feeders.arrays import Bools, Floats
 from feeders.errors import InputError, listed, suggestion
 from feeders.network import topology
-from feeders.network.elements import Branch, Network, Source
+from feeders.network.elements import Branch, Names, Network, Source
 from feeders.opendss.circuit import Circuit, load_circuit
 from feeders.opendss.script import Script, read_script
 from feeders.scenario import catalogue
-from feeders.scenario.scenario import Scenario
+from feeders.scenario.scenario import Scenario, Switchgear
 
 # These cover the power flow's own rounding, and no more.
 VOLTAGE_TOLERANCE_PU = 1e-6
@@ -32,6 +33,8 @@ class Case:
     faults: tuple[Branch, ...]
     priority: Floats  # of each load
     dispatchable: Bools
+    bus_faults: tuple[int, ...] = ()
+    switchgear: Mapping[str, Switchgear] = field(default_factory=dict)  # of those that differ
 
     @property
     def network(self) -> Network:
@@ -42,11 +45,48 @@ class Case:
         return self.scenario.step_count
 
     @cached_property
+    def may_shed(self) -> Bools:
+        """The loads that a plan may drop while their bus is live."""
+        return self.dispatchable | self.scenario.loads_are_switchable
+
+    @cached_property
+    def locked_switches(self) -> frozenset[str]:
+        """They stay in their normal state."""
+        return frozenset(name for name, gear in self.switchgear.items() if gear.locked)
+
+    @cached_property
+    def switch_costs_kw(self) -> Floats:
+        """Of each switch, for each step that it is out of its normal state.
+
+        Among equal plans a remote switch goes before a manual one, and a quick before a slow one.
+        """
+        usual_kw, plain = self.scenario.switch_cost_kw, Switchgear()
+        gear = (self.switchgear.get(each.name, plain) for each in self.network.switches)
+        return np.array(
+            [
+                usual_kw * (1 + e.manual + e.operating_min / 60) if e.cost_kw is None else e.cost_kw
+                for e in gear
+            ],
+            dtype=float,
+        )
+
+    @cached_property
+    def _locked_closed(self) -> list[Branch]:
+        locked = self.locked_switches
+        return [e for e in self.network.switches if e.normally_closed and e.name in locked]
+
+    @cached_property
     def faulted_buses(self) -> Bools:
-        """The zones of the faulted lines. A faulted switch takes only itself out."""
-        zone = self.circuit.bus_zone
-        ends = [(each, each.exposed_end if each.is_switch else 0) for each in self.faults]
-        return np.isin(zone, [zone[each.buses[end]] for each, end in ends if end is not None])
+        """The zones of the faults, and those that a locked switch joins to them.
+
+        A faulted switch that can be opened takes only itself out.
+        """
+        zone, stuck = self.circuit.bus_zone, self._locked_closed
+        joins = zone[np.array([each.buses for each in stuck], dtype=int)]
+        area = topology.components(len(zone), joins)[zone]
+        ends = [(e, e.exposed_end if e.is_switch and e not in stuck else 0) for e in self.faults]
+        buses = [*self.bus_faults, *(each.buses[end] for each, end in ends if end is not None)]
+        return np.isin(area, area[buses])
 
     @cached_property
     def isolating_switches(self) -> frozenset[str]:
@@ -55,7 +95,13 @@ class Case:
             each.name
             for each in self.network.switches
             if each in self.faults or self.faulted_buses[list(each.buses)].sum() == 1
-        )
+        ) - {each.name for each in self._locked_closed}
+
+    @cached_property
+    def held_open(self) -> frozenset[str]:
+        """The isolating switches, and the locked ties."""
+        ties = self.locked_switches - {each.name for each in self._locked_closed}
+        return self.isolating_switches | ties
 
     @cached_property
     def working_sources(self) -> tuple[Source, ...]:
@@ -66,7 +112,7 @@ class Case:
     def restorable(self) -> Bools:
         """The loads that some switching could join to a working source."""
         network = self.network
-        closed = dict.fromkeys(self.isolating_switches, False)
+        closed = dict.fromkeys(self.held_open, False)
         roots = [source.buses[0] for source in self.working_sources]
         joined = topology.connected_buses(network, closed, roots)
         return np.array([joined[load.buses[0]] for load in network.loads], dtype=bool)
@@ -118,8 +164,12 @@ def build_case(scenario: Scenario) -> Case:
     script = with_additions(feeder_script(scenario.feeder, scenario.folder), scenario)
     power_factor = scenario.loads.power_factor
     circuit = load_circuit(script, scenario.switches, power_factor)
-    branches = circuit.network.names("line")
-    faults = list(dict.fromkeys(branches.find(name, "faults") for name in scenario.faults))
+    switchgear = _switchgear(scenario, circuit)
+    found = dict.fromkeys(find_fault(circuit.network, name) for name in scenario.faults)
+    faults = [name for name in found if name in circuit.network.branch_index]
+    bus_faults = tuple(
+        circuit.network.bus_index[name.removeprefix("Bus.")] for name in found if name not in faults
+    )
     lines = [name for name in faults if name.startswith("Line.")]
     switches = circuit.network.switches
     lines = [name for name in lines if name not in {each.name for each in switches}]
@@ -128,6 +178,9 @@ def build_case(scenario: Scenario) -> Case:
         note = (
             f"The feeder has no switch to open, so the faulted line is cut clear: {listed(lines)}."
         )
+        circuit = replace(circuit, notes=(*circuit.notes, note))
+    if locked := sorted(name for name, gear in switchgear.items() if gear.locked):
+        note = f"Locked switches stay as they are, and isolate no fault: {listed(locked)}."
         circuit = replace(circuit, notes=(*circuit.notes, note))
 
     network = circuit.network
@@ -139,16 +192,50 @@ def build_case(scenario: Scenario) -> Case:
     for name in scenario.loads.dispatchable:
         dispatchable[loads.find(name, "loads.dispatchable")] = True
     faulted = tuple(network.branches[network.branch_index[name]] for name in faults)
-    return Case(scenario, circuit, faulted, priority, dispatchable)
+    return Case(scenario, circuit, faulted, priority, dispatchable, bus_faults, switchgear)
+
+
+def find_fault(network: Network, written: str) -> str:
+    """The full name of a line, a transformer or another branch; or `Bus.name`."""
+    key, branches = written.strip().lower(), network.names("line")
+    if key.startswith("bus.") and not branches.get(key):
+        if (bus := key.removeprefix("bus.")) not in network.bus_index:
+            cause = f"the feeder has no such bus{suggestion(bus, network.bus_index)}"
+            raise InputError(cause, written, "faults")
+        return f"Bus.{bus}"
+    if key in network.bus_index and not branches.get(key):
+        cause = f"the feeder has no such line; for a fault at the bus, write Bus.{written.strip()}"
+        raise InputError(cause, written, "faults")
+    return branches.find(written, "faults")
+
+
+def _switchgear(scenario: Scenario, circuit: Circuit) -> dict[str, Switchgear]:
+    """The feeder's own locks, then the scenario's patterns in their order, then its names."""
+    network = circuit.network
+    switches = Names.of(network.switches, "switch")
+    keys: dict[str, dict[str, object]] = {
+        each.name: {"locked": True}
+        for each in network.switches
+        if each.name in circuit.locked_lines
+    }
+    for written in sorted(scenario.switchgear, key=lambda each: bool(switches.get(each))):
+        if not switches.get(written) and network.names("line").get(written):
+            raise InputError("it is not a switch; mark it with --switch", written, "switchgear")
+        given = scenario.switchgear[written].model_dump(exclude_unset=True)
+        for name in switches.matching(written, "switchgear"):
+            keys[name] = keys.get(name, {}) | given
+    return {name: Switchgear.model_validate(each) for name, each in keys.items()}
 
 
 def require_something_to_restore(case: Case) -> None:
     if not case.network.loads:
         raise NothingToRestoreError("there is nothing to restore, because the feeder has no load")
     if not case.restorable.any():
+        locked = sorted(case.locked_switches)
+        unlock = f", or unlock one of {listed(locked)} under [switchgear]" if locked else ""
         raise NothingToRestoreError(
             "there is nothing to restore, because isolating the fault cuts every load off from "
-            "the sources; mark a line that can be opened nearer the fault with --switch"
+            f"the sources; mark a line that can be opened nearer the fault with --switch{unlock}"
         )
     supply_kw = case.scenario.supply.kw
     if supply_kw and not any(supply_kw) and not any(g.max_kw for g in case.network.generators):

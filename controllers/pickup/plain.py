@@ -51,9 +51,9 @@ def objective(case: Case, plan: Plan) -> float:
     for setting in spell_out(plan, network):
         if setting.closed != closed:
             closed, fed = setting.closed, _fed_buses(case, setting.closed)[buses]
-        moved = sum(setting.closed[each.name] != each.normally_closed for each in network.switches)
+        moved = [setting.closed[each.name] != each.normally_closed for each in network.switches]
         total += float(weighted_kw @ (setting.load_shares(network) * fed))
-        total -= moved * case.scenario.switch_cost_kw
+        total -= float(case.switch_costs_kw @ moved)
     return float(total)
 
 

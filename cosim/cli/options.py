@@ -22,7 +22,8 @@ Controllers = Annotated[
     list[str] | None, Option(metavar="NAME", help="Only this one; repeat for more.")
 ]
 Faults = Annotated[
-    list[str] | None, Option(metavar="LINE", help="A faulted line; repeat for more.")
+    list[str] | None,
+    Option(metavar="NAME", help="A faulted line, transformer or Bus.name; repeat for more."),
 ]
 SweptFaults = Annotated[
     list[str] | None,
@@ -31,6 +32,9 @@ SweptFaults = Annotated[
 Switches = Annotated[
     list[str] | None,
     Option(metavar="LINE", help="A further line that can be opened, or a pattern such as Line.*."),
+]
+SwitchesOnly = Annotated[
+    bool, Option("--switches-only", help="Shed load only by opening switches, never singly.")
 ]
 Supply = Annotated[
     str | None,

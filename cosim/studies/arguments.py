@@ -24,6 +24,7 @@ def resolve_scenario(
     supply_kw: Sequence[float] | None = None,
     switches: Sequence[str] = (),
     message_loss: float | None = None,
+    switches_only: bool = False,
 ) -> Scenario:
     """A scenario, or a bare feeder, with what the caller adds to it."""
     if isinstance(source, Scenario):
@@ -40,6 +41,8 @@ def resolve_scenario(
     if supply_kw is not None:
         data["supply"] = data.get("supply", {}) | {"kw": np.atleast_1d(supply_kw).tolist()}
         data["steps"] = None
+    if switches_only:
+        data["loads"] = data.get("loads", {}) | {"switchable": False}
     if message_loss is not None:
         data["communication"] = data.get("communication", {}) | {"message_loss": message_loss}
     return checked(Scenario, data)

@@ -36,6 +36,7 @@ def sweep(
     controller: str | None = None,
     supply_kw: Sequence[float] | None = None,
     switches: Sequence[str] = (),
+    switches_only: bool = False,
     out: str | Path | None = None,
     jobs: int | None = None,
     workers: int | None = None,
@@ -52,7 +53,7 @@ def sweep(
     uses_dask = wants_dask(workers, scheduler)
     if jobs is not None and (jobs < 1 or uses_dask):
         raise InputError("it must be at least 1, and cannot go with Dask's workers", field="jobs")
-    scenario = resolve_scenario(feeder, (), supply_kw, switches)
+    scenario = resolve_scenario(feeder, (), supply_kw, switches, switches_only=switches_only)
     name = controller or default_controller(scenario)
     if name in CONTROLLERS:
         scenario = posed_for(scenario, feeder, list(CONTROLLERS[name].classes))

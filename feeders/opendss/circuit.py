@@ -43,6 +43,7 @@ class Circuit:
     notes: tuple[str, ...]  # every simplification made in reading it
     origins: tuple[str, ...] = ()  # the file and line of the first commands
     tap_controls: tuple[str, ...] = ()  # every RegControl, even one that is no `Regulator`
+    locked_lines: frozenset[str] = frozenset()  # by their SwtControl
     _topologies: dict[object, Any] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -215,6 +216,7 @@ def _load(
         (),
         tuple(prepared.origins),
         tuple(of_class(elements, "RegControl")),
+        frozenset(prepared.locked_lines),
     )
     forest, notes = circuit.forest, (*prepared.notes, *_notes(circuit, prepared, frozen))
     if circuit.unplanned_nodes.any():

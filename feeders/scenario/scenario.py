@@ -32,7 +32,17 @@ class Loads(Schema):
 
     priority: dict[str, Positive] = {}
     dispatchable: list[str] = []
+    switchable: bool = True  # if not, a live load is served, unless it is dispatchable
     power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
+
+
+class Switchgear(Schema):
+    """What sets one switch apart from the others."""
+
+    locked: bool = False  # in its normal state
+    cost_kw: NonNegative | None = None  # in place of `switch_cost_kw`
+    manual: bool = False  # a crew must go there
+    operating_min: NonNegative = 0.0
 
 
 class Limits(Schema):
@@ -46,6 +56,10 @@ class Limits(Schema):
     intact_slack_pu: Annotated[float, Field(ge=0, le=0.1)] = 0.005
     intact_slack_pct: Annotated[float, Field(ge=0, le=100)] = 5.0
     operations_per_step: Annotated[int, Field(ge=1)] | None = None
+    # Each of these turns a warning into a rule.
+    intermediate_states: bool = False
+    protection: bool = False
+    unbalance_pct: Annotated[float, Field(gt=0, le=100)] | None = None
 
     @model_validator(mode="after")
     def _band_is_open(self) -> Self:
@@ -87,6 +101,7 @@ class Scenario(Schema):
     controller: str = "branch-exchange"
     faults: list[str] = []
     switches: list[str] = []
+    switchgear: dict[str, Switchgear] = {}  # by a switch's name, or a pattern
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
     switch_cost_kw: NonNegative = 1.0
     supply: Supply = Supply()
@@ -110,6 +125,11 @@ class Scenario(Schema):
     @property
     def _sections(self) -> list[str]:
         return [key for key in ("sequence", "storm", "transmission") if getattr(self, key)]
+
+    @property
+    def loads_are_switchable(self) -> bool:
+        """Whether a plan may drop a single load in a live zone."""
+        return self.loads.switchable and (self.sequence is None or self.sequence.shedding)
 
     @property
     def step_count(self) -> int:

@@ -25,21 +25,8 @@ def one_operation_follows_another(step: ReplayedStep) -> Iterator[Finding]:
         yield Finding(Rule.OPERATIONS, "plan", what, len(step.operations), most)
 
 
-def live_loads_are_whole(step: ReplayedStep) -> Iterator[Finding]:
-    case = step.case
-    if case.scenario.sequence is None or case.scenario.sequence.shedding:
-        return
-    for load, share, may_shed in zip(
-        case.network.loads, step.served_shares.tolist(), case.dispatchable, strict=True
-    ):
-        if share < 1 and not may_shed and min(step.state.leg_voltages_pu(load)) > 0.1:
-            what = "is shed in a live zone, which the scenario forbids"
-            yield Finding(Rule.LOAD, load.name, what, 100 * share, 100.0, "%")
-
-
 # Moving an open point breaks before it makes, so a restored zone may go dark again for a step.
 SEQUENCE_CHECKS: tuple[Check, ...] = (
     *(each for each in CHECKS if each not in (restored_loads_stay, switching_follows_the_rules)),
     one_operation_follows_another,
-    live_loads_are_whole,
 )

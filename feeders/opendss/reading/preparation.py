@@ -39,6 +39,7 @@ class Prepared:
     marked_switches: set[str] = field(default_factory=set)
     open_lines: set[str] = field(default_factory=set)
     blown_lines: set[str] = field(default_factory=set)
+    locked_lines: set[str] = field(default_factory=set)
     device_ends: dict[str, set[int]] = field(default_factory=dict)  # on lines that are no switch
     voltages_pu: dict[str, float] = field(default_factory=dict)
     wiring: dict[str, Wiring] = field(default_factory=dict)  # of each enabled power element
@@ -266,6 +267,8 @@ class _Mender:
                 prepared.marked_switches.add(target)
                 if target in plain:
                     prepared.device_ends.setdefault(target, set()).add(end)
+            if class_of(device) == "SwtControl" and is_yes(self.engine.ask([device], "lock")[0][0]):
+                prepared.locked_lines.add(target)
             if any(phases) and written in self.opened_by_command:
                 continue
             if class_of(device) == "SwtControl":
