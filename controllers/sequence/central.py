@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from controllers.agents.context import Context, Effort
+from controllers.agents.power_flow import PowerFlow
 from controllers.base import Proposal
 from controllers.model.corrections import uncorrected
 from controllers.model.program import Program, Role
 from controllers.sequence.balanced import folded
 from controllers.sequence.problem import SequenceFormulation, SequenceProblem
+from controllers.sequence.rehearsal import Rehearsing
 from controllers.solvers import highs
 from controllers.solvers.central import central_settings, fixed, required
 from controllers.solvers.highs import Solution, Status
@@ -27,19 +29,21 @@ _MOVE_PENALTY = 1e-3  # among equal plans, taps and capacitors stay where they w
 _HIGHS_OPTIONS = {"mip_pscost_minreliable": 0}
 
 
-class CentralSequence:
+class CentralSequence(Rehearsing):
     """A branch's flow meets few of its segments, so each joins once a solution needs it."""
 
     def __init__(self, case: Case, context: Context) -> None:
         self.problem = problem = SequenceProblem(case)
         self.settings = central_settings(case, seconds=120.0)  # for the search of each plan
-        self.context, self.effort = context, Effort()
+        # Nothing travels in a central controller, so its power flows count no messages.
+        super().__init__(case, context, PowerFlow(case, Context(), Effort()), Effort())
         self.corrections = uncorrected(case, problem.grid)
         intact = problem.grid.metered @ case.circuit.intact.conductor_kva / problem.grid.base_kva
         self._segments = problem.losses.segments_at(problem.losses.flows(intact.real, intact.imag))
         self._last: Floats | None = None  # the last switching that HiGHS found
         self._proposed: Floats | None = None
         self._replayed: Floats | None = None
+        self._is_cut_short = False
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         problem = self.problem
@@ -51,12 +55,21 @@ class CentralSequence:
         self.corrections = replace(new, kvar_slopes=0 * new.kvar_slopes)
         self._replayed = self._proposed
 
-    def propose(self) -> Proposal:
+    def plan(self) -> Proposal:
+        """Once a search has met its time limit, its switching is kept for as long as it can run."""
+        if self._is_cut_short and self._proposed is not None:
+            formulation = self.problem.formulate(self.corrections, self._segments)
+            if (x := self._dispatched(formulation, self._proposed, is_solved=False)) is not None:
+                self._proposed = x
+                return self._proposal(formulation, x, -np.inf, "time limit")
+        return self._search()
+
+    def _search(self) -> Proposal:
         deadline = time.monotonic() + min(
             self.settings.seconds, _SEARCH_SHARE * self.context.seconds_left
         )
         best: Floats | None = None
-        bound, tried = -np.inf, set()
+        bound, tried, is_close = -np.inf, set(), False
         while True:
             self.context.progress("HiGHS: switching")
             formulation = self.problem.formulate(self.corrections, self._segments)
@@ -78,15 +91,18 @@ class CentralSequence:
         is_late = found.status is Status.TIME_LIMIT or time.monotonic() > deadline
         cause = Status.TIME_LIMIT if is_late else Status.INFEASIBLE
         self._proposed = required(Solution(cause, best), "sequence")
-        return self._proposal(formulation, self._proposed, bound, found.status)
+        # Whole taps and capacitors can leave a gap that the relaxed search cannot close.
+        self._is_cut_short = found.status is Status.TIME_LIMIT and not is_close
+        status = "time limit" if self._is_cut_short else "optimal" if is_close else "complete"
+        return self._proposal(formulation, self._proposed, bound, status)
 
     def _proposal(
-        self, formulation: SequenceFormulation, x: Floats, bound: float, status: Status
+        self, formulation: SequenceFormulation, x: Floats, bound: float, status: str
     ) -> Proposal:
         problem, schedule = self.problem, self.problem.schedule
         steps, closed = problem.plan_steps(formulation, x), x[formulation.switching.closed] > 0.5
-        is_optimal, details = status is Status.OPTIMAL, {"status": status.value}
-        proposal = problem.proposal(steps, formulation.terms @ x, closed, is_optimal, details)
+        is_whole, details = status != "time limit", {"status": status}
+        proposal = problem.proposal(steps, formulation.terms @ x, closed, is_whole, details)
         most = schedule.operations(schedule.forced) + schedule.steps * schedule.most_operations
         bound -= most * (problem.prices.deterrent - problem.prices.operation)
         return replace(proposal, bound=min(bound, proposal.objective) if bound > -np.inf else None)
@@ -108,14 +124,16 @@ class CentralSequence:
         )
         return found if found.x is None else replace(found, x=found.x[places])
 
-    def _dispatched(self, formulation: SequenceFormulation, x: Floats) -> Floats | None:
+    def _dispatched(
+        self, formulation: SequenceFormulation, x: Floats, is_solved: bool = True
+    ) -> Floats | None:
         """The best plan with this switching, and with every segment that it needs."""
         variables = formulation.program.variables
         is_switching = variables.role == Role.TOPOLOGY
         is_switching[formulation.moved] = True
         start = variables.start if self._replayed is None else self._replayed
         variables = replace(fixed(formulation.program, is_switching, x).variables, start=start)
-        needs_solving = bool((variables.role == Role.SETTING).any())
+        needs_solving = not is_solved or bool((variables.role == Role.SETTING).any())
         while self._take_in_segments(formulation, x) or needs_solving:
             self.context.progress("HiGHS: dispatch")
             formulation = self.problem.formulate(self.corrections, self._segments)

@@ -20,6 +20,7 @@ from feeders.network.state import AcState
 from feeders.scenario.plan import Setting
 
 _HEADROOM = 1.5  # for losses, and for voltages above the base
+_IDEAL_DROP_PU = 1e-3  # under the feeder's whole load; a switch with more is a line that can open
 
 
 def on_segments(flows: Floats, widths: Floats, segments: int) -> tuple[Floats, Floats]:
@@ -34,10 +35,12 @@ class Losses:
 
     def __init__(self, case: Case, grid: Grid, segments: int) -> None:
         self.grid, self.segments = grid, segments
+        whole_drop = np.abs(grid.drop.diagonal()) * np.abs(grid.load_pu).sum() / 3
         lossy = {
             index: links
             for index, links in grid.links_of.items()
-            if segments and not grid.network.branches[index].is_switch
+            if segments
+            if not grid.network.branches[index].is_switch or whole_drop[links[0]] > _IDEAL_DROP_PU
         }
         entries = [(row, link, 1.0) for row, links in enumerate(lossy.values()) for link in links]
         self._total: Sparse = sparse(entries, (len(lossy), len(grid.link_end)))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.model.grid import Grid
 from controllers.model.radiality import Wiring
 from feeders.arrays import Floats
 from feeders.case import Case
@@ -33,7 +32,7 @@ def make_prices(case: Case, wiring: Wiring) -> Prices:
     assert case.scenario.sequence is not None
     costs, grid = case.scenario.sequence.costs, wiring.grid
     mw = grid.base_kva / 1000
-    generators = _generator_prices(case, grid) * mw
+    generators = generator_prices(case) * mw
     unserved = costs.unserved_per_mw * mw * case.priority * np.abs(grid.load_pu.real)
     zones = len(wiring.zone_bus)
     dead_zones = np.bincount(wiring.node_zone[grid.loads.node], unserved, zones) + costs.dead_zone
@@ -52,9 +51,10 @@ def make_prices(case: Case, wiring: Wiring) -> Prices:
     )
 
 
-def _generator_prices(case: Case, grid: Grid) -> Floats:
+def generator_prices(case: Case) -> Floats:
+    """For each MW."""
     assert case.scenario.sequence is not None
-    costs, units = case.scenario.sequence.costs, grid.network.generators
+    costs, units = case.scenario.sequence.costs, case.network.generators
     names = Names.of(units, "generator")
     own = {
         names.find(name, "sequence.costs.generators_per_mw"): price

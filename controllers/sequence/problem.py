@@ -37,7 +37,7 @@ class SequenceProblem:
         self.prices = make_prices(case, self.wiring)
         self.losses = Losses(case, self.grid, section.loss_segments)
         # The loads that a live zone must serve in full.
-        self.firm: Bools = ~case.dispatchable & self.grid.loads.attached & (not section.shedding)
+        self.firm: Bools = ~case.may_shed & self.grid.loads.attached
 
     def formulate_state(
         self, corrections: Corrections, replayed: Setting | None = None

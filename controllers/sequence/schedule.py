@@ -19,6 +19,7 @@ class Schedule:
     steps: int
     dead_buses: Bools
     held_open: Bools
+    held_closed: Bools  # by a lock
     forced: Bools  # the switches' states in the first steps, which leave no choice
     most_operations: int  # in each later step
 
@@ -42,7 +43,7 @@ class Schedule:
             builder.rows(bus, first, lower=sign * wiring.normally_closed)
             builder.rows(bus, [(1, moved[1:]), (sign, closed[1:]), (-sign, closed[:-1])], lower=0)
         builder.equations(bus, [(1, closed[:given])], self.forced)
-        builder.rows(bus, [(1, closed[given:])], upper=~self.held_open)
+        builder.rows(bus, [(1, closed[given:])], self.held_closed, ~self.held_open)
         total = sparse([(0, switch, 1.0) for switch in range(len(bus))], (1, len(bus)))
         builder.rows(anywhere, [(total, moved[given:])], upper=self.most_operations)
         # A state worth reaching is worth reaching at once, so the idle steps come last.
@@ -71,10 +72,10 @@ def make_schedule(case: Case, wiring: Wiring) -> Schedule:
     if case.scenario.sequence.operations is not None:
         for number, closed in enumerate(forced.tolist(), start=1):
             _require_sound(case, dict(zip(wiring.switch_names, closed, strict=True)), number)
-    held_open = np.isin(wiring.switch_names, list(case.isolating_switches))
-    return Schedule(
-        wiring, case.steps, case.faulted_buses, held_open, forced, operations_per_step(case)
-    )
+    held_open = np.isin(wiring.switch_names, list(case.held_open))
+    held_closed = np.isin(wiring.switch_names, list(case.locked_switches)) & ~held_open
+    most = operations_per_step(case)
+    return Schedule(wiring, case.steps, case.faulted_buses, held_open, held_closed, forced, most)
 
 
 def _require_sound(case: Case, closed: dict[str, bool], step: int) -> None:

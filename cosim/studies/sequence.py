@@ -1,10 +1,15 @@
-"""The study of a switching sequence."""
+"""The study of a switching sequence. It never returns a dearer plan than one that held."""
 
+import math
 from dataclasses import replace
 
+from controllers.agents.context import Context
+from controllers.base import Controller, Maker, Proposal
+from controllers.sequence.plain import isolating_plan, measured_costs
 from cosim.studies.feeder import FeederStudy
-from feeders.case import Case
-from feeders.errors import InputError
+from cosim.studies.loop import Outcome, Round, plan_and_correct
+from feeders.case import Case, require_something_to_restore
+from feeders.errors import InputError, NoPlanError
 from feeders.isolation import with_horizon
 from feeders.network.elements import Names
 from feeders.opendss.engine import Engine
@@ -13,6 +18,8 @@ from feeders.scenario.scenario import Scenario, Supply
 from validation.checks.rules import check
 from validation.checks.sequence import SEQUENCE_CHECKS
 from validation.verdict import Replay
+
+_EQUAL = 1e-5  # of a cost: what the power flow's own tolerance can move
 
 
 class SequenceStudy(FeederStudy):
@@ -24,6 +31,60 @@ class SequenceStudy(FeederStudy):
             raise InputError(cause, field="supply")
         super().__init__(scenario, engine)
         self.case = with_horizon(_without_unavailable_generators(self.case))
+
+    def run(self, controller: Maker[Case, Controller], context: Context, repair: bool) -> Outcome:
+        assert self.case.scenario.sequence is not None
+        if not repair or self.case.scenario.sequence.operations is not None:
+            return super().run(controller, context, repair)
+        require_something_to_restore(self.case)
+        planner = controller(self.case, context)
+        context.progress("isolating the faults")
+        plain = self._isolated()
+        try:
+            outcome = plan_and_correct(planner, self.replay, context, repair)
+        except (KeyboardInterrupt, NoPlanError) as stop:
+            if not plain.replay.holds:
+                raise
+            ending = "interrupted" if isinstance(stop, KeyboardInterrupt) else "no further plan"
+            ending = "time limit" if context.seconds_left <= 0 else ending
+            details = plain.proposal.details | {"status": "no plan", "cause": str(stop) or ending}
+            proposal = replace(plain.proposal, converged=False, details=details)
+            chosen = Round(proposal, plain.replay, planner.effort.iterations)
+            return Outcome([chosen], chosen, ending, planner.effort, plain=plain)
+        return self._with_the_cheapest_that_held(replace(outcome, plain=plain), plain)
+
+    def _isolated(self) -> Round:
+        plan = isolating_plan(self.case)
+        replayed = self.replay(plan)
+        costs = self._costs(replayed)
+        details = {"costs": costs}
+        return Round(
+            Proposal(plan, sum(costs.values()), True, details=details, minimises=True), replayed, 0
+        )
+
+    def _costs(self, replayed: Replay) -> dict[str, float]:
+        steps = replayed.steps
+        return measured_costs(self.case, [e.setting for e in steps], [e.state for e in steps])
+
+    def _with_the_cheapest_that_held(self, outcome: Outcome, plain: Round) -> Outcome:
+        """Each plan has its own corrected model, so they are compared on what AC measured."""
+        rounds = [each for each in (*outcome.rounds, plain) if each.replay.holds]
+        held = {each: sum(self._costs(each.replay).values()) for each in rounds}
+        best = min(held, key=held.__getitem__, default=outcome.chosen)
+        if not held or held.get(outcome.chosen, math.inf) <= held[best] + _EQUAL * abs(held[best]):
+            return outcome
+        if best is not plain:
+            return replace(outcome, chosen=best)
+        # What the controller says of its own search stays with the result.
+        found = outcome.chosen.proposal
+        proposal = replace(
+            plain.proposal,
+            converged=found.converged and outcome.chosen.replay.holds,
+            bound=None if found.bound is None else min(found.bound, held[plain]),
+            details=found.details | plain.proposal.details,
+        )
+        chosen = Round(proposal, plain.replay, outcome.effort.iterations)
+        return replace(outcome, rounds=[*outcome.rounds, chosen], chosen=chosen)
 
     def replay(self, plan: Plan) -> Replay:
         steps = super().replay(plan).steps

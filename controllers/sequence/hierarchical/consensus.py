@@ -15,7 +15,6 @@ from feeders.arrays import Floats, Ints
 
 _SMALLEST_FLOW_PU = 0.05
 _VOLTAGE_WEIGHT = 300.0  # a whole flow moves the squared voltage by about its inverse root
-_VOLTAGE_SWING_U = 0.1  # how far a zone's voltage may move when what it feeds is cut off
 # (35), with μ and τ, which the paper does not give.
 _LOPSIDED, _TUNING_STEP = 0.1, 1.0
 _PRIMAL_WEIGHT = 20.0  # in (35), since the primal tolerance is that much the tighter
@@ -25,12 +24,13 @@ _TUNING_RANGE = 64.0
 
 
 class BorderConsensus:
-    """Entries are sorted by zone. An entry is one zone's copy of one shared variable."""
+    """An entry is one controller's copy of one shared variable. They are sorted by controller."""
 
     def __init__(
         self,
         island: IslandTree,
         wiring: Wiring,
+        holders: Ints,
         ports: Ints,
         start: Floats,
         offers: Sequence[Offer],
@@ -39,9 +39,16 @@ class BorderConsensus:
         """`ports` names each link's P, Q and U, and `start` has a first guess for every name."""
         self.island, grid = island, wiring.grid
         held, first = set(), {}
-        self._ports: list[Ints] = []
+        live, numbers = np.array(island.zones), np.unique(holders[island.zones]).tolist()
+        self.zones: dict[int, Ints] = {each: live[holders[live] == each] for each in numbers}
+        self.closed: dict[int, list[int]] = {each: [] for each in self.zones}
         for column, parent, child in island.arcs:
             links = grid.links_of[grid.switches[wiring.arcs[column].switch]]
+            sides = set(holders[[parent, child]].tolist())
+            for side in sides:
+                self.closed[side] += ports[links, 0].tolist()
+            if len(sides) == 1:
+                continue
             conductors = sum(len(wiring.arcs[c].pairs) for c, _, fed in island.arcs if fed == child)
             flow = sum(offers[zone].demand_pu for zone in island.behind(child)) / conductors
             flow *= 1 if wiring.node_zone[grid.link_end[links[0]]] == child else -1
@@ -49,18 +56,16 @@ class BorderConsensus:
             for p, q, u in ports[links].tolist():
                 first[p], first[q] = (flow.real, 1 / size), (flow.imag, 1 / size)
                 first[u] = start[u], _VOLTAGE_WEIGHT * size
-                held |= {(zone, name) for zone in (parent, child) for name in (p, q, u)}
-            self._ports.append(ports[links])
+                held |= {(side, name) for side in sides for name in (p, q, u)}
         entries = sorted(held)
-        self._entry = {pair: place for place, pair in enumerate(entries)}
-        zones, self.ids = np.array(entries, dtype=int).reshape(-1, 2).T
+        owners, self.ids = np.array(entries, dtype=int).reshape(-1, 2).T
         self.target, self.weights = np.reshape([first[name] for _, name in entries], (-1, 2)).T
         self._variable = np.unique(self.ids, return_inverse=True)[1]
-        self._holder = np.searchsorted(island.zones, zones)
-        edges = np.searchsorted(self._holder, np.arange(len(island.zones) + 1)).tolist()
-        self.spans = {zone: slice(*edges[i : i + 2]) for i, zone in enumerate(island.zones)}
+        self._holder = np.searchsorted(list(self.zones), owners)
+        edges = np.searchsorted(self._holder, np.arange(len(self.zones) + 1)).tolist()
+        self.spans = {zone: slice(*edges[i : i + 2]) for i, zone in enumerate(self.zones)}
         self._first_rho = rho
-        self.rho = np.full(len(island.zones), rho)
+        self.rho = np.full(len(self.zones), rho)
         self._prices: Floats = np.zeros(len(entries))
         self._x: Floats = self._prices
         self._mean: Floats = self._prices
@@ -109,18 +114,3 @@ class BorderConsensus:
     def unsettled_cost(self) -> float:
         """What the zones' costs would rise by if the last of their disagreement were removed."""
         return float(self._prices @ (self._x - self._mean))
-
-    def reliefs(self, zone_excess: dict[int, float]) -> Floats:
-        """For each arc, the most that cutting it can save, at the prices that were agreed."""
-        reliefs = []
-        for (_, _, child), ports in zip(self.island.arcs, self._ports, strict=True):
-            places = np.array(
-                [[self._entry[child, name] for name in row] for row in ports.tolist()]
-            )
-            powers, volts = places[:, :2].ravel(), places[:, 2]
-            reliefs.append(
-                sum(zone_excess[zone] for zone in self.island.behind(child))
-                + self._prices[powers] @ self._mean[powers]
-                + _VOLTAGE_SWING_U * np.abs(self._prices[volts]).sum()
-            )
-        return np.array(reliefs)

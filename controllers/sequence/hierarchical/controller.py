@@ -1,7 +1,7 @@
 """Hierarchical ADMM: zone controllers under a coordinator, Section 4 of Shen and others.
 
-The coordinator chooses a sequence, the zones agree on its power flows by ADMM, and their prices
-lead the coordinator to its next choice. docs/sequence.md gives the departures from the paper.
+The coordinator chooses a sequence on the zones' estimates, the zones agree on its power flows by
+ADMM, and the choice is made again on their true costs. docs/sequence.md lists the departures.
 """
 
 from collections.abc import Sequence
@@ -13,17 +13,21 @@ from pydantic import Field
 
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
+from controllers.agents.power_flow import PowerFlow
 from controllers.base import Proposal, settings_for
 from controllers.model.corrections import Corrections, uncorrected
 from controllers.sequence.hierarchical.consensus import BorderConsensus
-from controllers.sequence.hierarchical.coordinator import Candidate, Coordinator, Quote
+from controllers.sequence.hierarchical.curves import diagrams
 from controllers.sequence.hierarchical.dispatch import RoundingWay
 from controllers.sequence.hierarchical.hierarchy import Hierarchy
 from controllers.sequence.hierarchical.islands import IslandTree
+from controllers.sequence.hierarchical.search.coordinator import Candidate, Coordinator
+from controllers.sequence.hierarchical.search.costs import StepCosts
+from controllers.sequence.hierarchical.search.estimates import Estimates
 from controllers.sequence.hierarchical.zone import ZoneController
-from controllers.sequence.hierarchical.zone_model import port_ids, zone_models
+from controllers.sequence.hierarchical.zone_model import port_ids, zone_holders, zone_models
 from controllers.sequence.problem import SequenceProblem
-from controllers.solvers.highs import Status
+from controllers.sequence.rehearsal import Rehearsing
 from feeders.case import Case
 from feeders.errors import NoPlanError
 from feeders.isolation import with_steps
@@ -47,11 +51,12 @@ class HierarchicalSettings(Schema):
     max_sequences: Annotated[int, Field(ge=1)] = 40  # that the coordinator may try
 
 
-class HierarchicalAdmm:
+class HierarchicalAdmm(Rehearsing):
     def __init__(self, case: Case, context: Context) -> None:
         self.settings = settings_for("hierarchical-admm", HierarchicalSettings, case)
         self.problem = problem = SequenceProblem(case)
-        self.context, self.effort = context, Effort()
+        effort = Effort()
+        super().__init__(case, context, PowerFlow(case, context, effort), effort)
         self.driver = Driver(context, self.effort)
         self._one_step = with_steps(case, 1)
 
@@ -61,19 +66,29 @@ class HierarchicalAdmm:
         self._version: dict[IslandTree, int] = {}
         self._state_version: dict[tuple[IslandTree, ...], int] = {}
 
-        models = zone_models(problem, self._formulations[0])
-        self.zones = self.driver.spawn(ZoneController, [(model,) for model in models])
+        self._holders = holders = zone_holders(problem)
+        models, drawn = zone_models(problem, self._formulations[0], holders), diagrams(problem)
+        held = [np.flatnonzero(holders == each).tolist() for each in range(len(models))]
+        own = [{zone: drawn[zone] for zone in zones} for zones in held]
+        self.zones = self.driver.spawn(ZoneController, list(zip(models, own, strict=True)))
         self._ranks = sorted({int(rank) for each in models for rank in each.ranks} - {-1})
         self.hierarchy = Hierarchy(self.driver, self.zones, self.settings.tuning)
-        prices = problem.prices
-        offers = self.zones.broadcast(ZoneController.offer)
-        self.coordinator = Coordinator(problem.schedule, offers, prices.deterrent / prices.scale)
+
+        answers = list(map(iter, self.hierarchy.star.ask(ZoneController.offers)))
+        self._offers = [next(answers[each]) for each in holders]
+        prices, switches = problem.prices, [each.switch for each in problem.wiring.arcs]
+        estimates = Estimates(self.hierarchy.star, holders.tolist(), switches)
+        loss_price = (prices.source + prices.losses) / prices.scale
+        self.costs = StepCosts(problem.schedule, self._offers, estimates, loss_price)
+        self.coordinator = Coordinator(
+            problem.schedule, self.costs, prices.deterrent / prices.scale
+        )
         self._slack = _KEEP_WITHIN * case.steps * prices.dead_zones.sum() / prices.scale
         self._chosen: Candidate | None = None
         self._tried = 0
         self._disagreed: set[IslandTree] = set()
 
-    def propose(self) -> Proposal:
+    def plan(self) -> Proposal:
         if self._chosen is not None:
             self._quote(self._chosen.distinct_islands)
         while True:
@@ -86,45 +101,44 @@ class HierarchicalAdmm:
 
     def _search(self) -> tuple[Candidate, str]:
         """The cheapest sequence that was tried, and why no other was."""
-        coordinator, best = self.coordinator, self._chosen
-        least = np.inf if best is None else coordinator.cost_of(best)
-        reserve, status = _TIME_TO_FINISH * min(self.context.seconds_left, 1e9), "optimal"
+        coordinator = self.coordinator
+        best = self._chosen and coordinator.candidate(self._chosen.order)
+        reserve, status = _TIME_TO_FINISH * min(self.context.seconds_left, 1e9), "complete"
         while True:
-            seconds = self.context.seconds_left - reserve * np.isfinite(least)
             self.context.progress("the coordinator chooses a sequence")
-            candidate, hope, solved = coordinator.choose(seconds)
-            if solved is Status.TIME_LIMIT:
-                status = "time limit"
+            candidate, is_whole = coordinator.choose(lambda: self.context.seconds_left < reserve)
+            status = status if is_whole else "out of time"
+            if candidate is None or (best and candidate.cost > best.cost - self._slack):
                 break
-            if candidate is None or hope > least - self._slack:
-                break
-            new = [each for each in candidate.distinct_islands if each not in coordinator.quotes]
+            new = [each for each in candidate.distinct_islands if each not in self.costs.quotes]
             # Without any sequence that can be run, it is worth trying for longer.
-            if new and self._tried >= self.settings.max_sequences * (1 if least < np.inf else 5):
+            if new and self._tried >= self.settings.max_sequences * (1 if best else 5):
                 status = "sequence limit"
+                break
+            if new and (self.driver.out_of_time or (best and not is_whole)):
+                status = "out of time"
                 break
             self._quote(new)
             self._tried += bool(new)
-            if coordinator.cost_of(candidate) < least - self._slack:
-                best, least = candidate, coordinator.cost_of(candidate)
+            quoted = coordinator.candidate(candidate.order)
+            if quoted and all(each in self.costs.quotes for each in quoted.distinct_islands):
+                best = quoted if best is None or quoted.cost < best.cost - self._slack else best
             if not new:
                 break
-        if best is not None and least < np.inf:
-            return best, status
-        if status == "optimal" and not self._disagreed:
+        if best is not None:
+            return best, "iteration limit" if status == "complete" and self._disagreed else status
+        if status == "complete" and not self._disagreed:
             raise NoPlanError("The zone controllers can run no sequence within the limits.")
-        limit = "iteration limit" if status == "optimal" else status
+        limit = {"complete": "iteration limit", "out of time": "time limit"}.get(status, status)
         limit = "time limit" if self.driver.out_of_time else limit
         raise NoPlanError(f"The zone controllers agreed on no sequence within the {limit}.")
 
     def _begin(self, islands: Sequence[IslandTree]) -> None:
         formulation, known = self._formulations[0], self.hierarchy.agreements
         ports, start = port_ids(self.problem, formulation), formulation.program.variables.start
-        rho, offers = self.settings.rho / _RHO_UNIT, self.coordinator.offers
-        agreements = [
-            known.get(each) or BorderConsensus(each, self.problem.wiring, ports, start, offers, rho)
-            for each in islands
-        ]
+        given = self.problem.wiring, self._holders, ports, start, self._offers
+        rho = self.settings.rho / _RHO_UNIT
+        agreements = [known.get(each) or BorderConsensus(each, *given, rho) for each in islands]
         latest = len(self._formulations) - 1
         self.hierarchy.begin(agreements, [self._version.setdefault(e, latest) for e in islands])
 
@@ -141,24 +155,22 @@ class HierarchicalAdmm:
         self._disagreed |= {each for each in failed if hierarchy.is_unsettled(each)}
         agreed = [each for each in islands if each not in failed]
         for island, reports in hierarchy.ask(ZoneController.report, agreed).items():
-            agreement = hierarchy.agreements[island]
-            excess = {zone: report.excess for zone, report in reports.items()}
-            total = sum(excess.values()) + agreement.unsettled_cost
-            self.coordinator.quotes[island] = Quote(total, agreement.reliefs(excess))
+            excess = sum(each.excess for each in reports.values())
+            self.costs.quote({island: excess + hierarchy.agreements[island].unsettled_cost})
             if sum(each.firm_shed_pu for each in reports.values()) > _FIRM_SHED_PU:
                 failed.add(island)
         return failed
 
     def _bar(self, islands: set[IslandTree]) -> None:
-        self.coordinator.quotes |= dict.fromkeys(islands, Quote(np.inf, np.zeros(0)))
+        self.costs.quote(dict.fromkeys(islands, np.inf))
 
     def _finish(self, islands: Sequence[IslandTree]) -> set[IslandTree]:
         """Round capacitors and taps, and agree closely. Returns the islands where that failed."""
         # Rounding holds for this plan only, so the quotes stay those of the relaxed devices.
-        quotes = dict(self.coordinator.quotes)
+        quotes = dict(self.costs.quotes)
         failures = (self._round(islands, rank) for rank in self._ranks)
         failed = next(filter(None, failures), None) or self._agree(islands, "polish", _TO_DELIVER)
-        self.coordinator.quotes = quotes
+        self.costs.quote(quotes)
         return failed
 
     def _round(self, islands: Sequence[IslandTree], rank: int) -> set[IslandTree]:
@@ -197,8 +209,7 @@ class HierarchicalAdmm:
             "sequences_tried": self._tried,
             "islands_without_agreement": len(self._disagreed),
         }
-        # Only a sequence on which all zones have agreed gets here.
-        return problem.proposal(steps, terms, chosen.closed, converged=True, details=details)
+        return problem.proposal(steps, terms, chosen.closed, status == "complete", details)
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         assert self._chosen is not None
@@ -211,5 +222,5 @@ class HierarchicalAdmm:
             self._corrections.append(new)
             self._formulations.append(problem.formulate_state(new, setting))
             self._version |= dict.fromkeys(islands, version)
-            models = zone_models(problem, self._formulations[-1])
+            models = zone_models(problem, self._formulations[-1], self._holders)
             self.zones.scatter(ZoneController.learn, models, version)

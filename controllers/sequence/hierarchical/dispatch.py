@@ -42,14 +42,15 @@ class RoundingWay(Enum):
 
 
 class ZoneDispatch:
-    def __init__(self, model: ZoneModel, shared: Ints, weights: Floats) -> None:
+    def __init__(self, model: ZoneModel, shared: Ints, weights: Floats, closed: Ints) -> None:
+        """`closed` has the P of each conductor of a switch that conducts."""
         self.model, self._shared, self._weights = model, shared, weights
         variables, rows = model.program.variables, model.program.rows
         is_equation = rows.defines >= 0
         self._limits = rows.matrix[~is_equation]
         self._least, self._most = rows.lower[~is_equation], rows.upper[~is_equation]
         self._watched = np.zeros(len(self._least), dtype=bool)
-        self._lower, self._upper = self._bounds()
+        self._lower, self._upper = self._bounds(closed)
         eliminating = partial(Elimination, rows.matrix[is_equation], rows.lower[is_equation])
         normal = eliminating(rows.defines[is_equation])
         defined = self._unknowns(normal)
@@ -61,10 +62,10 @@ class ZoneDispatch:
         self._relaxed, self._rho = self.x, 0.0
         self._solver: DenseQp | None = None
 
-    def _bounds(self) -> tuple[Floats, Floats]:
+    def _bounds(self, closed: Ints) -> tuple[Floats, Floats]:
         """An open switch carries nothing, and a closed one has no gap."""
         model, variables = self.model, self.model.program.variables
-        conducts = np.isin(model.ports[:, 0], self._shared)
+        conducts = np.isin(model.ports[:, 0], closed)
         gaps = model.ports[conducts, 2]
         unheard = np.setdiff1d(np.flatnonzero(~model.owned), self._shared)
         zero = np.concatenate([model.ports[~conducts, :2].ravel(), gaps[gaps >= 0], model.squares])

@@ -9,6 +9,7 @@ import numpy as np
 from controllers.agents.bus import Route
 from controllers.agents.driver import Driver
 from controllers.agents.team import Agents
+from controllers.agents.tree import AgentTree
 from controllers.sequence.hierarchical.consensus import BorderConsensus
 from controllers.sequence.hierarchical.islands import IslandTree
 from controllers.sequence.hierarchical.zone import Task, ZoneController
@@ -28,6 +29,7 @@ class Hierarchy:
 
     def __init__(self, driver: Driver, zones: Agents[ZoneController], tuning: bool) -> None:
         self.driver, self.zones, self._tuning = driver, zones, tuning
+        self.star = AgentTree(driver, zones, [0] * driver.size)  # for orders, and their answers
         self.agreements: dict[IslandTree, BorderConsensus] = {}
         self._numbers: dict[IslandTree, int] = {}
         self._active: list[BorderConsensus] = []
@@ -40,8 +42,9 @@ class Hierarchy:
             self.agreements[each.island] = each
             each.restart()
             for zone, span in each.spans.items():
-                tasks[zone].append(Task(number, version, each.ids[span], each.weights[span]))
-        self.zones.scatter(ZoneController.begin, tasks)
+                own = each.zones[zone], np.array(each.closed[zone], dtype=int)
+                tasks[zone].append(Task(number, version, *own, each.ids[span], each.weights[span]))
+        self.star.ask_each(ZoneController.begin, tasks)
 
     def ask(
         self,
@@ -51,11 +54,11 @@ class Hierarchy:
         *common: _Common.args,
         **keywords: _Common.kwargs,
     ) -> dict[IslandTree, dict[int, _Answer]]:
-        """For each island, the answer of each of its zones."""
-        zones = self.zones.numbers
-        numbers = [[self._numbers[i] for i in islands if zone in i.graph] for zone in zones]
-        answers = [iter(each) for each in self.zones.scatter(method, numbers, *common, **keywords)]
-        return {each: {zone: next(answers[zone]) for zone in each.zones} for each in islands}
+        """For each island, the answer of each of its zone controllers."""
+        held = {each: self.agreements[each].zones for each in islands}
+        numbers = [[self._numbers[i] for i in held if n in held[i]] for n in self.zones.numbers]
+        answers = list(map(iter, self.star.ask_each(method, numbers, *common, **keywords)))
+        return {each: {n: next(answers[n]) for n in holders} for each, holders in held.items()}
 
     def is_unsettled(self, island: IslandTree) -> bool:
         """Whether the last iterations ended before its zones had agreed."""

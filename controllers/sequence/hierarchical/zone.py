@@ -6,10 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controllers.sequence.hierarchical.curves import Diagram, Estimator
 from controllers.sequence.hierarchical.dispatch import RoundingWay, ZoneDispatch
 from controllers.sequence.hierarchical.zone_model import ZoneModel
 from controllers.solvers.subproblem import LocallyInfeasibleError
 from feeders.arrays import Floats, Ints
+
+# A zone, the switch that feeds it, and each switch that it feeds with the curve beyond that.
+CurveRequest = tuple[int, int, list[tuple[int, Floats]]]
 
 
 class Offer(NamedTuple):
@@ -25,6 +29,8 @@ class Task(NamedTuple):
 
     island: int
     version: int  # of the zone's model
+    zones: Ints
+    closed_ids: Ints  # the P of each conducting switch beside them
     shared_ids: Ints
     weights: Floats
 
@@ -35,18 +41,24 @@ class Report(NamedTuple):
 
 
 class ZoneController:
-    def __init__(self, model: ZoneModel) -> None:
+    def __init__(self, model: ZoneModel, diagrams: dict[int, Diagram]) -> None:
         self._models = {0: model}
+        self._estimators = {zone: Estimator(each) for zone, each in diagrams.items()}
         self._dispatches: dict[int, ZoneDispatch | None] = {}
 
-    def offer(self) -> Offer:
-        model = self._models[0]
-        variables, devices = model.program.variables, model.draws.any(axis=1)
+    def offers(self) -> list[Offer]:
+        return [self._offer(self._models[0].within(np.array([each]))) for each in self._estimators]
+
+    def curves(self, requests: Sequence[CurveRequest]) -> list[Floats]:
+        return [self._estimators[zone].curve(feeder, fed) for zone, feeder, fed in requests]
+
+    def _offer(self, model: ZoneModel) -> Offer:
+        variables, devices = model.program.variables, model.draws.any(axis=1) & model.owned
         lower, upper = variables.lower[devices, None], variables.upper[devices, None]
         draws = model.draws[devices]
         is_load = draws[:, :1] > 0
         least = np.where(is_load, draws * upper, np.minimum(draws * lower, draws * upper))
-        demand = np.clip(variables.start, variables.lower, variables.upper) @ model.draws
+        demand = np.clip(variables.start, variables.lower, variables.upper)[devices] @ draws
         return Offer(-_least_cost(model), complex(*demand), bool((least.sum(axis=0) < 0).any()))
 
     def learn(self, model: ZoneModel, version: int) -> None:
@@ -55,10 +67,10 @@ class ZoneController:
 
     def begin(self, tasks: Sequence[Task]) -> None:
         for task in tasks:
-            model = self._models[task.version]
+            model = self._models[task.version].within(task.zones)
             try:
-                shared = np.searchsorted(model.ids, task.shared_ids)
-                self._dispatches[task.island] = ZoneDispatch(model, shared, task.weights)
+                shared, closed = map(model.ids.searchsorted, (task.shared_ids, task.closed_ids))
+                self._dispatches[task.island] = ZoneDispatch(model, shared, task.weights, closed)
             except LocallyInfeasibleError:
                 self._dispatches[task.island] = None
 

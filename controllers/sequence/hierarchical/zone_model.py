@@ -1,11 +1,13 @@
 """Cuts one step of the problem into the parts that the zone controllers hold: (26) and (27)."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from controllers.agents.areas import partition
+from controllers.agents.clustering import cluster_buses
 from controllers.model.program import Program, Role
 from controllers.sequence.problem import SequenceFormulation, SequenceProblem
 from controllers.solvers.central import fixed
@@ -13,10 +15,13 @@ from controllers.solvers.rounding import rounding_tiers
 from feeders.arrays import Bools, Floats, Ints, Sparse
 from feeders.scenario.plan import normal_setting
 
+_MOST_SINGLE_BUSES = 12  # under one controller
+
 
 @dataclass(frozen=True, eq=False)
 class ZoneModel:
-    """A live zone at one step. Indices are its own, and costs are in units of the price scale."""
+    """A controller's live zones at one step. Indices are its own, and costs are in units of the
+    price scale."""
 
     program: Program
     ids: Ints  # the name by which all know each variable
@@ -30,6 +35,34 @@ class ZoneModel:
     square_losses_pu: Floats
     widths: Floats
     segments: int
+    variable_zone: Ints
+    row_zone: Ints
+
+    def within(self, zones: Ints) -> "ZoneModel":
+        """As if its other zones were a neighbour's."""
+        owned = self.owned & np.isin(self.variable_zone, zones)
+        rows, variables = np.isin(self.row_zone, zones), self.program.variables
+        program = Program(
+            replace(variables, cost=variables.cost * owned), self.program.rows.take(rows)
+        )
+        model = replace(self, program=program, owned=owned, row_zone=self.row_zone[rows])
+        return replace(model, firm_pu=self.firm_pu * owned, ranks=np.where(owned, self.ranks, -1))
+
+
+def zone_holders(problem: SequenceProblem) -> Ints:
+    """Each zone's controller. Neighbouring zones of one bus share theirs.
+
+    ADMM passes news on by one controller in an iteration, so where every line is a switch, a
+    controller for each bus would take hundreds of iterations for each island.
+    """
+    grid, wiring = problem.grid, problem.wiring
+    first_nodes = np.unique(grid.node_bus, return_index=True)[1]
+    buses = np.bincount(wiring.node_zone[first_nodes])
+    size = min(1.5 * math.sqrt(buses.sum()), _MOST_SINGLE_BUSES)
+    cluster = cluster_buses(grid, math.ceil(buses.sum() / size))[wiring.zone_bus]
+    labels = np.where(buses == 1, -1 - cluster, np.arange(len(buses))).tolist()
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return np.array([numbers[each] for each in labels])
 
 
 def port_ids(problem: SequenceProblem, formulation: SequenceFormulation) -> Ints:
@@ -38,7 +71,9 @@ def port_ids(problem: SequenceProblem, formulation: SequenceFormulation) -> Ints
     return np.transpose([flow.p[0], flow.q[0], flow.u[0, problem.grid.link_start]])
 
 
-def zone_models(problem: SequenceProblem, formulation: SequenceFormulation) -> list[ZoneModel]:
+def zone_models(
+    problem: SequenceProblem, formulation: SequenceFormulation, holders: Ints
+) -> list[ZoneModel]:
     grid, wiring, losses, flow = problem.grid, problem.wiring, problem.losses, formulation.flow
     count = len(formulation.program.variables)
     bus_zone = np.zeros(len(grid.network.buses), dtype=int)
@@ -58,8 +93,9 @@ def zone_models(problem: SequenceProblem, formulation: SequenceFormulation) -> l
     ports = np.transpose([flow.p[0, links], flow.q[0, links], formulation.gaps[0]])
 
     models = []
-    for zone, area in enumerate(partition(_without_switching(problem, formulation), bus_zone)):
-        ids, lossy = area.ids, np.flatnonzero(bus_zone[losses.bus] == zone)
+    bus_holder = holders[bus_zone]
+    for holder, area in enumerate(partition(_without_switching(problem, formulation), bus_holder)):
+        ids, lossy = area.ids, np.flatnonzero(bus_holder[losses.bus] == holder)
         local = np.full(count, -1)
         local[ids] = np.arange(len(ids))
         models.append(
@@ -76,6 +112,8 @@ def zone_models(problem: SequenceProblem, formulation: SequenceFormulation) -> l
                 square_losses[lossy],
                 losses.widths[lossy],
                 losses.segments,
+                bus_zone[area.program.variables.bus],
+                bus_zone[area.program.rows.bus],
             )
         )
     return models

@@ -12,9 +12,11 @@ from pydantic import Field
 from controllers.agents.bus import Route
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
+from controllers.agents.power_flow import PowerFlow
 from controllers.base import Proposal, settings_for
 from controllers.sequence.nodal.agents import BranchAgent, NodeAgent
 from controllers.sequence.nodal.problem import NodalProblem
+from controllers.sequence.rehearsal import Rehearsing
 from feeders.arrays import Floats
 from feeders.case import Case
 from feeders.errors import InputError
@@ -33,7 +35,7 @@ class NodalSettings(Schema):
     max_iterations: Annotated[int, Field(ge=1)] = 10_000  # for one plan
 
 
-class NodalAdmm:
+class NodalAdmm(Rehearsing):
     def __init__(self, case: Case, context: Context) -> None:
         assert case.scenario.sequence is not None
         if case.scenario.sequence.operations is not None:
@@ -41,7 +43,8 @@ class NodalAdmm:
             raise InputError(cause, field="sequence.operations")
         self.settings = settings_for("nodal-admm", NodalSettings, case)
         self.problem = problem = NodalProblem(case)
-        self.effort = Effort()
+        effort = Effort()
+        super().__init__(case, context, PowerFlow(case, context, effort), effort)
         self.driver = driver = Driver(context, self.effort)
 
         nodes, branches = problem.nodes(), problem.branches()
@@ -72,7 +75,7 @@ class NodalAdmm:
         inboxes = self._back.deliver(answers)[:count]
         return self.nodes.scatter(NodeAgent.hear, inboxes)
 
-    def propose(self) -> Proposal:
+    def plan(self) -> Proposal:
         if self._converged is None:
             self._count = 0
             self.nodes.broadcast(NodeAgent.restart, self.settings.rho)

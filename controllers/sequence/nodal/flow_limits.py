@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 from controllers.model.radiality import Wiring
-from controllers.sequence.nodal.network import Span
+from controllers.sequence.spans import Span
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
 from feeders.network.state import AcState

@@ -7,10 +7,10 @@ import numpy as np
 from controllers.base import Proposal
 from controllers.sequence.nodal.agents import BranchData, NodeData, Supply
 from controllers.sequence.nodal.flow_limits import FlowLimits
-from controllers.sequence.nodal.network import spans
 from controllers.sequence.nodal.safe_order import live_zones, safe_order
 from controllers.sequence.nodal.voltage_controls import VoltageControls
 from controllers.sequence.problem import SequenceProblem
+from controllers.sequence.spans import spans
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
 from feeders.network.state import AcState
@@ -93,9 +93,11 @@ class NodalProblem(SequenceProblem):
         ):
             switches = list(span.switches)
             is_free = not schedule.held_open[switches].any()
-            sign = -1 if schedule.isolated[switches[0]] else 1
+            closing = cost * len(switches) * (-1 if schedule.isolated[switches[0]] else 1)
+            if schedule.held_closed[switches].any():
+                closing = -self.prices.dead_zones.sum() * self._money  # no load is worth opening it
             can_feed = is_free and span.can_feed[0], is_free and span.can_feed[1]
-            branches.append(BranchData(can_feed, (forward, backward), sign * cost * len(switches)))
+            branches.append(BranchData(can_feed, (forward, backward), closing))
         return branches
 
     def starts(self) -> list[list[float]]:
@@ -124,7 +126,7 @@ class NodalProblem(SequenceProblem):
         self._flows = list(flows)
         for zone in self.wiring.node_zone[self.grid.source_links]:
             self._supplied[zone] = (given[zone] or [0.0])[-1]
-        wanted = self._radial(flows)
+        wanted = self._radial(flows) | schedule.held_closed
         self._states = safe_order(schedule, self.spans, wanted, prices.dead_zones)
         steps, terms, self._lossless_pu = [], np.zeros(4), []
         for closed in self._states:

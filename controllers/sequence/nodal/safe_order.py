@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.sequence.nodal.network import Span
 from controllers.sequence.schedule import Schedule
+from controllers.sequence.spans import Span
 from feeders.arrays import Bools, Floats
 from feeders.network import topology
 

@@ -3,7 +3,13 @@ import pytest
 
 import cosim
 from benchmarks.sequence import changed, order, printed_on_real_phasing
+from controllers.agents.context import Context, Effort
+from controllers.base import Proposal
 from controllers.sequence.losses import on_segments
+from cosim.studies.sequence import SequenceStudy
+from feeders.opendss.engines import open_engine
+from feeders.scenario.plan import Plan
+from feeders.scenario.scenario import load_scenario
 
 
 def broken_rules(scenario, *steps):
@@ -126,3 +132,42 @@ def test_an_order_that_cannot_be_run_gives_no_plan(controller):
     scenario = changed("node44-zone1-c", operations=["s1-1", "4-5", "8-22"])
     with pytest.raises(cosim.CosimError, match=r"[Nn]o sequence .* limits"):
         cosim.run(scenario, controller=controller)
+
+
+@pytest.mark.parametrize("controller", ["hierarchical-admm", "nodal-admm", "central"])
+@pytest.mark.parametrize(
+    ("name", "locked"),
+    [("node44-zone8", "30-44"), pytest.param("node44-zone1-c", "7-9", marks=pytest.mark.slow)],
+)
+def test_a_locked_switch_stays(built_in, controller, name, locked):
+    assert locked in order(built_in(name)).split()
+    scenario = changed(name) | {"switchgear": {locked: {"locked": True}}, "steps": 5}
+    result = cosim.run(scenario, controller=controller)
+    assert result.holds and locked not in order(result).split()
+
+
+@pytest.mark.parametrize("controller", ["hierarchical-admm", "nodal-admm", "central"])
+def test_no_time_at_all_still_isolates_the_fault(controller):
+    result = cosim.run("node44-zone1-b", controller=controller, time_limit_s=1e-3)
+    assert result.holds and result.converged is False and result.ending == "time limit"
+    assert result.served_kw >= result.plain.served_kw - 0.1
+    # For 8 steps 500 kW are dark, the sources give 1,000 kW and a generator 100. Two switches open.
+    assert result.plain.objective == pytest.approx(8 * (2.5 + 0.2 + 0.01) + 0.2, rel=0.005)
+    assert result.objective <= result.plain.objective * (1 + 1e-3)
+
+
+def test_a_plan_that_holds_and_costs_more_than_isolating_is_not_returned():
+    study = SequenceStudy(load_scenario("node44-zone1-a"), None)
+
+    class Wasteful:
+        def __init__(self, case, context):
+            self.effort = Effort()
+
+        def propose(self):
+            steps = [opening("s1-1"), opening("4-5"), opening("s3-30"), *[{}] * 5]
+            return Proposal(Plan.model_validate({"steps": steps}), 0.0, True, minimises=True)
+
+    with open_engine() as study.engine:
+        outcome = study.run(Wasteful, Context(), repair=True)
+    assert outcome.rounds[0].replay.holds
+    assert outcome.chosen.proposal.plan == outcome.plain.proposal.plan

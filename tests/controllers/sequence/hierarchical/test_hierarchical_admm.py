@@ -8,6 +8,7 @@ from benchmarks.sequence import PRINTED, changed, order
 from controllers.agents.context import Context
 from controllers.agents.team import LocalTeam
 from controllers.sequence.hierarchical.controller import HierarchicalAdmm
+from controllers.sequence.hierarchical.zone_model import ZoneModel
 from controllers.sequence.nodal.controller import NodalAdmm
 from cosim.studies.sequence import SequenceStudy
 from feeders.scenario.scenario import load_scenario
@@ -22,8 +23,9 @@ CHEAPER = ("node44-zone1-b", "ieee123-two-source-zone1")
 def test_every_step_holds_in_fewer_iterations_than_published(built_in, name):
     result, (printed, iterations) = built_in(name), PRINTED[name]
     assert result.holds and result.converged and len(result.steps) == 8
-    assert result.details["status"] == "optimal"
+    assert result.details["status"] == "complete"
     assert result.iterations < iterations
+    assert len(result.attempts) == 1
     assert (order(result) == printed) is (name not in CHEAPER)
 
 
@@ -61,16 +63,10 @@ def test_tuning_rescues_a_poor_penalty_and_can_be_turned_off(built_in):
     assert tuned.iterations < fixed.iterations
 
 
-def test_too_few_iterations_give_no_plan():
-    with pytest.raises(cosim.CosimError, match="iteration limit"):
-        cosim.run("node44-zone1-a", settings={"max_iterations": 2})
-
-
-@pytest.mark.slow
-def test_a_search_that_is_cut_short_says_so(built_in):
-    result = cosim.run("node44-zone1-b", settings={"max_sequences": 1})
-    assert result.holds and result.details["status"] == "sequence limit"
-    assert result.objective > built_in("node44-zone1-b").objective
+def test_too_few_iterations_leave_the_isolation():
+    result = cosim.run("node44-zone1-a", settings={"max_iterations": 2})
+    assert result.holds and result.converged is False
+    assert order(result) == "s1-1 4-5" and "iteration limit" in result.details["cause"]
 
 
 @pytest.mark.slow
@@ -115,7 +111,9 @@ def test_a_zone_is_told_nothing_of_another_zones_line_or_load(tmp_path):
 
         class Listening(LocalTeam):
             def spawn(self, make, arguments):
-                told.extend(model.program for (model,) in arguments)
+                told.extend(
+                    model.program for model, *_ in arguments if isinstance(model, ZoneModel)
+                )
                 super().spawn(make, arguments)
 
         HierarchicalAdmm(SequenceStudy(scenario, None).case, Context(team=Listening))

@@ -40,8 +40,7 @@ def test_a_fault_in_any_zone_loses_only_that_zone(line, zone_kw):
 
 def test_a_low_voltage_comes_back_as_a_flow_limit():
     result = cosim.run("node44-zone1-c", controller="nodal-admm")
-    assert result.attempts[0].violations.keys() == {"voltage"}
-    assert result.holds
+    assert result.holds and len(result.attempts) == 1
     assert order(result) == "s1-1 4-5 7-9 8-22 11-25"
     actions = [each.action for step in result.steps for each in step.switched]
     assert actions == ["open"] * 3 + ["close"] * 2

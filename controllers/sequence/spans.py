@@ -1,7 +1,4 @@
-"""The feeder as López and others see it: nodes, and switchable branches between them.
-
-With no voltage and no loss in the model, buses that no switch parts act as one node.
-"""
+"""The switchable branches between zones: the switches that must move together."""
 
 from dataclasses import dataclass
 

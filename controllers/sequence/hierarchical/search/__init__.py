@@ -1,0 +1,1 @@
+"""How the coordinator chooses a sequence: a beam search on the zones' estimates."""
