@@ -1,6 +1,6 @@
 """A scenario laid onto its feeder: every name resolved, every limit a number."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -103,10 +103,31 @@ class Case:
         ties = self.locked_switches - {each.name for each in self._locked_closed}
         return self.isolating_switches | ties
 
+    def without_locked_switches(self) -> "Case":
+        """For a controller that knows no locks: a switch that is locked closed is a plain line."""
+        if not self.locked_switches:
+            return self
+        stuck = {each.name for each in self._locked_closed}
+        circuit = replace(self.circuit.without_switches(stuck), locked_lines=self.locked_switches)
+        network = circuit.network
+        return replace(
+            self,
+            circuit=circuit,
+            faults=tuple(network.branches[network.branch_index[e.name]] for e in self.faults),
+            switchgear={name: e for name, e in self.switchgear.items() if name not in stuck},
+        )
+
     @cached_property
     def working_sources(self) -> tuple[Source, ...]:
         """A source in a faulted zone has tripped."""
         return tuple(s for s in self.network.sources if not self.faulted_buses[s.buses[0]])
+
+    @cached_property
+    def fed_after_isolation(self) -> Bools:
+        """The buses that keep their supply once the faults are cut off, before any tie closes."""
+        closed = topology.normal_states(self.network) | dict.fromkeys(self.held_open, False)
+        roots = [source.buses[0] for source in self.working_sources]
+        return self.circuit.connected_buses(roots, closed)
 
     @cached_property
     def restorable(self) -> Bools:
@@ -165,23 +186,10 @@ def build_case(scenario: Scenario) -> Case:
     power_factor = scenario.loads.power_factor
     circuit = load_circuit(script, scenario.switches, power_factor)
     switchgear = _switchgear(scenario, circuit)
-    found = dict.fromkeys(find_fault(circuit.network, name) for name in scenario.faults)
-    faults = [name for name in found if name in circuit.network.branch_index]
-    bus_faults = tuple(
-        circuit.network.bus_index[name.removeprefix("Bus.")] for name in found if name not in faults
-    )
-    lines = [name for name in faults if name.startswith("Line.")]
-    switches = circuit.network.switches
-    lines = [name for name in lines if name not in {each.name for each in switches}]
-    if lines and not any(each.normally_closed for each in switches):
-        circuit = circuit.with_switches(lines)
-        note = (
-            f"The feeder has no switch to open, so the faulted line is cut clear: {listed(lines)}."
-        )
-        circuit = replace(circuit, notes=(*circuit.notes, note))
-    if locked := sorted(name for name, gear in switchgear.items() if gear.locked):
-        note = f"Locked switches stay as they are, and isolate no fault: {listed(locked)}."
-        circuit = replace(circuit, notes=(*circuit.notes, note))
+    locked = sorted(name for name, gear in switchgear.items() if gear.locked)
+    if locked or circuit.locked_lines:
+        notes = [f"Locked switches stay as they are: {listed(locked)}."] if locked else []
+        circuit = replace(circuit, notes=(*circuit.notes, *notes), locked_lines=frozenset(locked))
 
     network = circuit.network
     priority = np.ones(len(network.loads))
@@ -191,8 +199,38 @@ def build_case(scenario: Scenario) -> Case:
         priority[loads.find(name, "loads.priority")] = weight
     for name in scenario.loads.dispatchable:
         dispatchable[loads.find(name, "loads.dispatchable")] = True
-    faulted = tuple(network.branches[network.branch_index[name]] for name in faults)
-    return Case(scenario, circuit, faulted, priority, dispatchable, bus_faults, switchgear)
+    case = Case(scenario, circuit, (), priority, dispatchable, switchgear=switchgear)
+    return with_faults(case, [find_fault(network, name) for name in scenario.faults])
+
+
+def with_faults(case: Case, names: Sequence[str]) -> Case:
+    """`names` are as `find_fault` gives them."""
+    circuit, network = case.circuit, case.network
+    faults = [name for name in dict.fromkeys(names) if name in network.branch_index]
+    buses = [network.bus_index[n.removeprefix("Bus.")] for n in names if n not in faults]
+    if not any(each.normally_closed for each in network.switches) and (
+        lines := _lines_to_cut(network, faults, buses)
+    ):
+        circuit = circuit.with_switches(lines)
+        what = "the faulted line is" if set(lines) <= set(faults) else "the nearest lines are"
+        note = f"The feeder has no switch to open, so {what} cut clear: {listed(lines)}."
+        circuit = replace(circuit, notes=(*circuit.notes, note))
+    faulted = tuple(circuit.network.branches[network.branch_index[name]] for name in faults)
+    return replace(case, circuit=circuit, faults=faulted, bus_faults=tuple(buses))
+
+
+def _lines_to_cut(network: Network, faults: list[str], buses: list[int]) -> list[str]:
+    """A faulted line itself; round a faulted bus or transformer, the lines that lead to it."""
+    lines = [each for each in network.branches if each.name.startswith("Line.")]
+    others = [each for each in network.branches if not each.name.startswith("Line.")]
+    hit = [*buses, *(each.buses[0] for each in others if each.name in faults)]
+    island = topology.joined_buses(network, others)
+    is_hit = np.isin(island, island[hit]).tolist()
+    return [
+        each.name
+        for each in lines
+        if not each.is_switch and (each.name in faults or any(is_hit[b] for b in each.buses))
+    ]
 
 
 def find_fault(network: Network, written: str) -> str:
@@ -242,6 +280,13 @@ def require_something_to_restore(case: Case) -> None:
         raise NothingToRestoreError(
             "there is nothing to restore, because the supply is zero at every step"
         )
+
+
+def refuse_switch_costs(scenario: Scenario, instead: str) -> None:
+    for name, gear in scenario.switchgear.items():
+        if gear.cost_kw is not None:
+            cause = f"the controllers of a {scenario.problem} cannot honour it; {instead}"
+            raise InputError(cause, name, "switchgear.cost_kw")
 
 
 class LoadFinder:

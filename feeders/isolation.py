@@ -29,6 +29,7 @@ def trips(case: Case) -> list[str]:
         each.name
         for each in network.switches
         if each.normally_closed
+        and each.name not in case.locked_switches
         and live.intersection(each.buses)
         and (each.name in case.isolating_switches or (each.name in loops and forest.closures))
     ]
@@ -57,6 +58,8 @@ def forced_steps(case: Case) -> list[list[str]]:
         return isolation
     switches = Names.of(case.network.switches, "switch")
     order = [switches.find(name, "sequence.operations") for name in given]
+    if locked := next((name for name in order if name in case.locked_switches), None):
+        raise InputError("it is locked", locked, "sequence.operations")
     needed, first = [name for step in isolation for name in step], trips(case)
     for part in (first, needed):
         if set(order[: len(part)]) != set(part):

@@ -253,6 +253,16 @@ class FlowModel:
             self.builder.rows(self.grid.node_bus[[cut.node]], terms, upper=cut.most)
 
 
+def serve_firm_loads(
+    builder: Builder, case: Case, wiring: Wiring, switching: Switching, shares: Ints
+) -> None:
+    """A load that may not be shed singly is served whenever its zone is live."""
+    loads = wiring.grid.loads
+    is_firm = ~case.may_shed & loads.attached
+    live = switching.live[:, wiring.node_zone[loads.node[is_firm]]]
+    builder.equations(loads.bus[is_firm], [(1, shares[:, is_firm]), (-1, live)], 0)
+
+
 def _part(matrix: sp.csr_array, axis: complex) -> sp.csr_array:
     """The real part of matrix × axis, without the entries that vanish."""
     part = sp.csr_array((matrix * axis).real, copy=True)

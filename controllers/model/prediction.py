@@ -15,6 +15,8 @@ def plan_steps(
 ) -> list[PlanStep]:
     grid, network = wiring.grid, case.network
     shares = np.round(np.clip(x[flow.shares], 0, 1), 6)
+    is_live = x[switching.live[:, wiring.node_zone[grid.loads.node]]] > 0.5
+    shares = np.where(case.may_shed, shares, is_live & grid.loads.attached)
     if not may_shed:  # a solver's last digit must not look like shedding a restored load
         shares = np.maximum.accumulate(shares)
     outputs = np.round((x[flow.generator_p] + 1j * x[flow.generator_q]) * grid.base_kva, 3)

@@ -37,6 +37,7 @@ class Wiring:
             self.link_switch[grid.links_of[index]] = position
         self.switch_names = [grid.network.branches[index].name for index in grid.switches]
         self.switch_bus = np.array([grid.branch_bus(name) for name in self.switch_names], dtype=int)
+        self.is_locked: Bools = np.isin(self.switch_names, list(grid.circuit.locked_lines))
         self.normally_closed: Bools = np.array(
             [grid.network.branches[index].normally_closed for index in grid.switches], dtype=bool
         )
@@ -63,6 +64,8 @@ class Wiring:
     def _possible_arcs(self) -> list[Arc]:
         grid, zone_phase, arcs = self.grid, self.node_zone_phase.tolist(), []
         for position, index in enumerate(grid.switches):
+            if self.is_locked[position] and not self.normally_closed[position]:
+                continue
             links = grid.links_of[index]
             pairs = [(zone_phase[grid.link_start[k]], zone_phase[grid.link_end[k]]) for k in links]
             is_normal = bool(self.normally_closed[position]) and links[0] < len(grid.nodes)
@@ -140,8 +143,8 @@ def add_switching(
     closed = builder.variables(
         Role.TOPOLOGY,
         wiring.switch_bus,
-        0,
-        ~held_open,
+        wiring.is_locked & wiring.normally_closed & ~held_open,
+        ~held_open & (wiring.normally_closed | ~wiring.is_locked),
         cost=closing_cost,
         start=wiring.normally_closed,
     )

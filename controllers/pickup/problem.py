@@ -15,7 +15,7 @@ from controllers.model.corrections import (
     with_margins,
 )
 from controllers.model.grid import Grid
-from controllers.model.lindistflow import Flow, FlowModel, Formulation
+from controllers.model.lindistflow import Flow, FlowModel, Formulation, serve_firm_loads
 from controllers.model.prediction import plan_steps
 from controllers.model.program import Builder, Role, sparse
 from controllers.model.radiality import Switching, Wiring, add_switching
@@ -92,6 +92,7 @@ class PickupProblem:
         builder = Builder(self.case.steps)
         switching = self._isolate_and_reconfigure(builder)
         shares = self._pick_up_loads(builder)
+        serve_firm_loads(builder, self.case, self.wiring, switching, shares)
         flow = FlowModel(builder, self.case, self.wiring, switching, corrections).add(shares)
         limit_supply(builder, self.grid, flow, corrections)
         self._limit_operations(builder, switching.closed)
@@ -109,15 +110,17 @@ class PickupProblem:
         """(12), (13), and the second term of (1)."""
         case, wiring = self.case, self.wiring
         isolating = np.isin(wiring.switch_names, list(case.isolating_switches))
-        cost = case.scenario.switch_cost_kw / self.grid.base_kva
-        builder.constant += cost * wiring.normally_closed.sum() * case.steps
+        costs_kw = dict(zip(case.network.switches, case.switch_costs_kw, strict=True))
+        switches = (case.network.branches[index] for index in self.grid.switches)
+        cost = np.array([costs_kw[each] for each in switches]) / self.grid.base_kva
+        builder.constant += float(cost @ wiring.normally_closed) * case.steps
         closing_cost = np.where(wiring.normally_closed, -cost, cost)
         return add_switching(builder, wiring, case.faulted_buses, isolating, closing_cost)
 
     def _pick_up_loads(self, builder: Builder) -> Ints:
         """(2), (3) at a constant power factor, (11), and the first term of (1)."""
         case, loads, power = self.case, self.grid.loads, self.grid.load_pu
-        roles = np.where(case.dispatchable, Role.SHARE, Role.PICKUP)
+        roles = np.where(case.dispatchable | ~case.may_shed, Role.SHARE, Role.PICKUP)
         weighted_load = case.priority * np.abs(power.real)
         shares = builder.variables(
             roles, loads.bus, 0, loads.attached, cost=-weighted_load, start=1, size=np.abs(power)

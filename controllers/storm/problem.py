@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from controllers.model.corrections import Corrections, uncorrected
 from controllers.model.grid import Grid
-from controllers.model.lindistflow import Flow, FlowModel, Formulation
+from controllers.model.lindistflow import Flow, FlowModel, Formulation, serve_firm_loads
 from controllers.model.prediction import plan_steps
 from controllers.model.program import INVERTER_SIDES, Builder, Role, directions
 from controllers.model.radiality import Switching, Wiring
@@ -85,6 +85,7 @@ class StormModel:
             start=1,
             size=np.abs(grid.load_pu),
         )
+        serve_firm_loads(builder, self.case, self.wiring, switching, shares)
         demand_pu = corrections.load_pu * feeder.load_factors[list(levels)]
         profiled = replace(corrections, load_pu=demand_pu)
         flow = FlowModel(builder, self._over(len(levels)), self.wiring, switching, profiled).add(

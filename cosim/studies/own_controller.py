@@ -27,6 +27,7 @@ class Load(NamedTuple):
     kw: tuple[float, ...]  # its draw at each step: rated at first, then as AC measured it
     priority: float
     dispatchable: bool
+    may_shed: bool  # while its zone is live
 
 
 class Switch(NamedTuple):
@@ -35,6 +36,8 @@ class Switch(NamedTuple):
     phases: int
     normally_closed: bool
     must_open: bool  # to isolate a fault
+    locked: bool  # in its normal state
+    cost_kw: float  # for each step out of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +71,13 @@ class Problem:
         self.source_zones = {zone[source.buses[0]] for source in case.working_sources}
         self.faulted_zones = {zone[bus] for bus in np.flatnonzero(case.faulted_buses)}
         self.loads = [
-            Load(load.name, zone[load.buses[0]], tuple(draw), priority, dispatchable)
-            for load, draw, priority, dispatchable in zip(
+            Load(load.name, zone[load.buses[0]], tuple(draw), priority, dispatchable, may_shed)
+            for load, draw, priority, dispatchable, may_shed in zip(
                 case.network.loads,
                 kw.tolist(),
                 case.priority.tolist(),
                 case.dispatchable.tolist(),
+                case.may_shed.tolist(),
                 strict=True,
             )
         ]
@@ -84,8 +88,12 @@ class Problem:
                 int(case.network.is_phase[list(each.terminals[0])].sum()),
                 each.normally_closed,
                 each.name in case.isolating_switches,
+                each.name in case.locked_switches,
+                cost_kw,
             )
-            for each in case.network.switches
+            for each, cost_kw in zip(
+                case.network.switches, case.switch_costs_kw.tolist(), strict=True
+            )
         ]
 
     @cached_property

@@ -8,16 +8,15 @@ from controllers.base import Controller, Maker, Proposal
 from controllers.sequence.plain import isolating_plan, measured_costs
 from cosim.studies.feeder import FeederStudy
 from cosim.studies.loop import Outcome, Round, plan_and_correct
-from feeders.case import Case, require_something_to_restore
+from feeders.case import Case, refuse_switch_costs, require_something_to_restore
 from feeders.errors import InputError, NoPlanError
 from feeders.isolation import with_horizon
 from feeders.network.elements import Names
 from feeders.opendss.engine import Engine
 from feeders.scenario.plan import Plan
 from feeders.scenario.scenario import Scenario, Supply
-from validation.checks.rules import check
 from validation.checks.sequence import SEQUENCE_CHECKS
-from validation.verdict import Replay
+from validation.verdict import Replay, replay
 
 _EQUAL = 1e-5  # of a cost: what the power flow's own tolerance can move
 
@@ -34,6 +33,7 @@ class SequenceStudy(FeederStudy):
 
     def run(self, controller: Maker[Case, Controller], context: Context, repair: bool) -> Outcome:
         assert self.case.scenario.sequence is not None
+        refuse_switch_costs(self.case.scenario, "sequence.costs.operation prices all alike")
         if not repair or self.case.scenario.sequence.operations is not None:
             return super().run(controller, context, repair)
         require_something_to_restore(self.case)
@@ -87,8 +87,7 @@ class SequenceStudy(FeederStudy):
         return replace(outcome, rounds=[*outcome.rounds, chosen], chosen=chosen)
 
     def replay(self, plan: Plan) -> Replay:
-        steps = super().replay(plan).steps
-        return Replay(steps, [check(step, SEQUENCE_CHECKS) for step in steps])
+        return replay(self.engine, self.case, plan, SEQUENCE_CHECKS)
 
 
 def _without_unavailable_generators(case: Case) -> Case:

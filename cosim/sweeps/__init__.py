@@ -20,9 +20,8 @@ from cosim.sweeps.jobs import Job, pack
 from cosim.sweeps.ledger import Ledger
 from cosim.sweeps.pools import on_dask, on_local_cores
 from cosim.sweeps.rows import Row, row_of
-from feeders.case import build_case
+from feeders.case import build_case, find_fault
 from feeders.errors import InputError
-from feeders.network.elements import Names
 from feeders.opendss.engines import DEFAULT_ENGINE, open_engine
 
 if TYPE_CHECKING:
@@ -64,9 +63,8 @@ def sweep(
         pass  # refuses an unknown engine once, and not in every case
     scenario = scenario.model_copy(update={"faults": [], "controller": name})
     case = build_case(scenario)
-    lines = Names.of(case.network.branches, "line")
     wanted = [
-        lines.find(each, "faults") for each in ([faults] if isinstance(faults, str) else faults)
+        find_fault(case.network, each) for each in ([faults] if isinstance(faults, str) else faults)
     ]
     wanted = list(dict.fromkeys(wanted or [zone.line for zone in zones_of(case) if zone.line]))
 

@@ -1,6 +1,5 @@
 """What a sweep says of each fault."""
 
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -9,11 +8,9 @@ from cosim.result import Result
 from cosim.results.records import Record
 from cosim.sweeps.jobs import Unplanned
 from feeders.arrays import Bools
-from feeders.case import Case
-from feeders.network import topology
-from feeders.network.elements import Branch
+from feeders.case import Case, with_faults
 from feeders.network.state import LIVE_ABOVE_PU
-from feeders.scenario.plan import normal_setting, spell_out
+from feeders.scenario.plan import spell_out
 
 
 class Row(Record):
@@ -49,11 +46,12 @@ SHOWN = {
 
 def row_of(case: Case, fault: str, outcome: Result | Unplanned) -> Row:
     network = case.network
-    branch = network.branches[network.branch_index[fault]]
+    faulted = with_faults(case, [fault])
+    bus = faulted.faults[0].buses[-1] if faulted.faults else faulted.bus_faults[0]
     kw = np.array([load.kw for load in network.loads])
-    had_supply = _fed_loads(case, None)
-    is_lost = had_supply & ~_fed_loads(case, branch)
-    zone, lost_kw = int(case.circuit.bus_zone[branch.buses[-1]]) + 1, round(float(kw @ is_lost), 3)
+    had_supply = _fed_loads(case)
+    is_lost = had_supply & ~_fed_loads(faulted)
+    zone, lost_kw = int(case.circuit.bus_zone[bus]) + 1, round(float(kw @ is_lost), 3)
     row = Row(fault=fault, zone=zone, lost_kw=lost_kw, verdict="error")
     if isinstance(outcome, Unplanned):
         dark = {"verdict": "dark", "restored_kw": 0.0, "unserved_kw": lost_kw, "operations": 0}
@@ -86,14 +84,5 @@ def _message(result: Result) -> str:
     return "" if result.converged else "The controller did not converge."
 
 
-def _fed_loads(case: Case, fault: Branch | None) -> Bools:
-    network = case.network
-    closed = normal_setting(network).closed
-    if fault is not None and network.switches:
-        case = replace(case, faults=(fault,))
-        closed |= dict.fromkeys(case.isolating_switches, False)
-    elif fault is not None:
-        closed[fault.name] = False
-    roots = [source.buses[0] for source in case.working_sources]
-    fed = topology.connected_buses(network, closed, roots)
-    return fed[[load.buses[0] for load in network.loads]]
+def _fed_loads(case: Case) -> Bools:
+    return case.fed_after_isolation[[load.buses[0] for load in case.network.loads]]

@@ -73,6 +73,23 @@ class AcState:
         return [abs(kv[one] - kv[other]) / device.leg_kv for one, other in device.legs]
 
     @cached_property
+    def unbalance_pct(self) -> Floats:
+        """Of each bus: negative over positive sequence. Zero unless it has three live phases."""
+        network = self.network
+        nodes = np.flatnonzero(self.live)
+        counts = np.bincount(network.node_bus[nodes], minlength=len(network.buses))
+        nodes = nodes[counts[network.node_bus[nodes]] == 3]
+        phases = nodes[np.argsort(network.node_bus[nodes], kind="stable")].reshape(-1, 3)
+        turns = np.exp(2j * np.pi / 3 * np.outer([0, 1, 2], [1, -1]))
+        # The larger is the positive sequence, whichever way the bus's phases are numbered.
+        sequences = np.sort(np.abs(self.voltages_pu[phases] @ turns), axis=1)
+        is_three_phase = sequences[:, 1] > 3 * LIVE_ABOVE_PU
+        negative, positive = sequences[is_three_phase].T
+        found = np.zeros(len(network.buses))
+        found[network.node_bus[phases[is_three_phase, 0]]] = 100 * negative / positive
+        return found
+
+    @cached_property
     def heaviest_current(self) -> tuple[Floats, Ints]:
         """Each branch's highest rated current in amperes, and the conductor that carries it."""
         return self.network.heaviest(np.abs(self.currents_a))

@@ -127,6 +127,22 @@ def reach(
     return Reach(order, np.array(feeding_branch), np.array(feeding_node), closures)
 
 
+def fed_terminal(network: Network, forest: Reach, name: str) -> int | None:
+    """The terminal by which supply leaves a branch; None if the branch feeds nothing."""
+    if (index := network.branch_index.get(name)) is None:
+        return None
+    bank = network.bank(index) + network.parallel(index)
+    for end, nodes in enumerate(network.branches[index].terminals):
+        if any(node >= 0 and forest.feeding_branch[node] in bank for node in nodes):
+            return end
+    return None
+
+
+def is_fed_backwards(network: Network, normal: Reach, forest: Reach, name: str) -> bool:
+    ends = {fed_terminal(network, each, name) for each in (normal, forest)}
+    return len(ends) == 2 and None not in ends
+
+
 def normal_states(network: Network) -> dict[str, bool]:
     return {each.name: each.normally_closed for each in network.switches}
 

@@ -14,6 +14,7 @@ from feeders.arrays import Bools, Ints
 from feeders.errors import EngineCrash, EngineError, EngineKilled, InputError, listed
 from feeders.network import topology
 from feeders.network.elements import Generator, Load, Names, Network
+from feeders.network.protection import Protector
 from feeders.network.state import LIVE_ABOVE_PU, AcState
 from feeders.network.topology import Reach
 from feeders.opendss.classes import INVERTER_CONTROLS, of_class
@@ -43,7 +44,8 @@ class Circuit:
     notes: tuple[str, ...]  # every simplification made in reading it
     origins: tuple[str, ...] = ()  # the file and line of the first commands
     tap_controls: tuple[str, ...] = ()  # every RegControl, even one that is no `Regulator`
-    locked_lines: frozenset[str] = frozenset()  # by their SwtControl
+    locked_lines: frozenset[str] = frozenset()  # by their SwtControl, or by the scenario
+    protectors: tuple[Protector, ...] = ()
     _topologies: dict[object, Any] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -104,12 +106,21 @@ class Circuit:
 
     def with_switches(self, lines: Collection[str]) -> "Circuit":
         """The same circuit, in which these lines can be opened too."""
+        return self._marked(lines, True, dict.fromkeys(lines, True) | self.intact.closed)
+
+    def without_switches(self, lines: Collection[str]) -> "Circuit":
+        """The same circuit, in which these closed switches are plain lines."""
+        closed = {name: on for name, on in self.intact.closed.items() if name not in lines}
+        return self._marked(lines, False, closed)
+
+    def _marked(
+        self, lines: Collection[str], is_switch: bool, closed: dict[str, bool]
+    ) -> "Circuit":
         branches = tuple(
-            replace(each, is_switch=True) if each.name in lines else each
+            replace(each, is_switch=is_switch) if each.name in lines else each
             for each in self.network.branches
         )
         network = replace(self.network, branches=branches)
-        closed = dict.fromkeys(lines, True) | self.intact.closed
         roots = topology.source_nodes(network)
         return replace(
             self,
@@ -217,6 +228,7 @@ def _load(
         tuple(prepared.origins),
         tuple(of_class(elements, "RegControl")),
         frozenset(prepared.locked_lines),
+        tuple(e for e in prepared.protectors if e.element in network.conductor_spans),
     )
     forest, notes = circuit.forest, (*prepared.notes, *_notes(circuit, prepared, frozen))
     if circuit.unplanned_nodes.any():

@@ -81,6 +81,15 @@ class Engine(ABC):
         """What each element of the circuit takes from it, in no stated order."""
         return self._complex("powers")
 
+    def thevenin(self, buses: Sequence[str]) -> list[tuple[Complexes, Complexes]]:
+        """After a fault study: each bus's open-circuit volts, and its matrix of ohms.
+
+        A bus's nodes stand in the order that they have in `nodes`.
+        """
+        pairs = self.process.call("thevenin", buses)
+        flat = [[np.frombuffer(each, dtype=complex) for each in pair] for pair in pairs]
+        return [(volts, ohms.reshape(len(volts), len(volts))) for volts, ohms in flat]
+
     def _complex(self, method: str, *arguments: Any) -> Complexes:
         return np.frombuffer(self.process.call(method, *arguments), dtype=complex)
 

@@ -99,7 +99,7 @@ def _refuse_other_problems(scenario: Scenario) -> None:
         ("loads.priority", scenario.loads.priority, "use storm.load_costs"),
         (
             "loads.dispatchable",
-            scenario.loads.dispatchable,
+            scenario.loads.dispatchable and scenario.loads.switchable,
             "every load may be served in part",
         ),
         (

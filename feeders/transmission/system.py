@@ -26,7 +26,8 @@ from feeders.transmission.grid import TransmissionGrid, read_grid
 
 _SUBSTATION_SIZE = 1.25  # times the larger of a feeder's load and its generation
 _ROOM_PU = 0.003  # between a held voltage and the band, for the unbalance that no tap removes
-_FEEDER_KEYS = ("faults", "switches", "supply", "loads", "pv", "ties")
+_FEEDER_LIMITS = ("operations_per_step", "intermediate_states", "protection", "unbalance_pct")
+_FEEDER_KEYS = ("switchgear", "faults", "switches", "supply", "loads", "pv", "ties")
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +120,7 @@ def build_system(scenario: Scenario) -> System:
 def _section(scenario: Scenario) -> TransmissionSection:
     plain = Scenario(feeder="")
     unused = [key for key in _FEEDER_KEYS if getattr(scenario, key) != getattr(plain, key)]
-    if scenario.limits.operations_per_step is not None:
-        unused.append("limits.operations_per_step")
+    unused += [f"limits.{key}" for key in _FEEDER_LIMITS if getattr(scenario.limits, key)]
     if unused:
         raise InputError("this does not apply to a transmission scenario", field=unused[0])
     assert scenario.transmission is not None

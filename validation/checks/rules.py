@@ -6,7 +6,6 @@ from enum import StrEnum
 
 import numpy as np
 
-from feeders.arrays import Floats
 from feeders.case import RELATIVE_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from feeders.network.state import LIVE_ABOVE_PU
 from validation.replay.step import ReplayedStep
@@ -203,22 +202,20 @@ def switching_follows_the_rules(step: ReplayedStep) -> Iterator[Finding]:
 
 def locked_switches_stay(step: ReplayedStep) -> Iterator[Finding]:
     network = step.case.network
-    for name in sorted(step.case.locked_switches):
+    for name in sorted(step.case.locked_switches - step.damaged_lines):
         if step.state.closed[name] != network.branches[network.branch_index[name]].normally_closed:
             what = f"is {'closed' if step.state.closed[name] else 'opened'}, but it is locked"
             yield Finding(Rule.LOCKED, name, what)
 
 
 def live_loads_are_whole(step: ReplayedStep) -> Iterator[Finding]:
-    return loads_shed_singly(step, step.setting.load_shares(step.case.network))
-
-
-def loads_shed_singly(step: ReplayedStep, shares: Floats) -> Iterator[Finding]:
-    """`shares` are of each load's demand at this step."""
     case, is_live = step.case, step.state.load_legs_pu.min(axis=1) > LIVE_ABOVE_PU
+    if case.may_shed.all():
+        return
+    shares = step.planned_shares
     for index in np.flatnonzero(is_live & ~case.may_shed & (shares < 1 - RELATIVE_TOLERANCE)):
-        name, what = case.network.loads[index].name, "is shed in a live zone"
-        what += ", which the scenario forbids"
+        name = case.network.loads[index].name
+        what = "is shed in a live zone, which the scenario forbids"
         yield Finding(Rule.LOAD, name, what, 100 * float(shares[index]), 100.0, "%")
 
 

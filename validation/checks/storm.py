@@ -14,6 +14,7 @@ def check_storm_step(step: StormStep) -> list[Finding]:
     found = checks.check(plain, _SHARED_CHECKS)
     if step.state.failure:
         return found
+    found += [*checks.locked_switches_stay(step), *checks.live_loads_are_whole(step)]
     return [*found, *formers_are_within_rating(step), *followers_keep_to_their_profile(step)]
 
 

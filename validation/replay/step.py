@@ -87,6 +87,23 @@ class ReplayedStep:
     def load_kva(self) -> Complexes:
         return self.state.drawn_kva(self.case.network.loads)
 
+    @property
+    def demand_factors(self) -> Floats:
+        """Each load's demand at this step, over its rating. The setting's shares include them."""
+        return np.ones(len(self.case.network.loads))
+
+    @property
+    def damaged_lines(self) -> set[str]:
+        """Those that damage and repair operate, whatever the plan says."""
+        return set()
+
+    @cached_property
+    def planned_shares(self) -> Floats:
+        """The share of its demand that the plan gives each load, whether it is live or not."""
+        shares, factors = self.setting.load_shares(self.case.network), self.demand_factors
+        planned: Floats = np.divide(shares, factors, out=np.ones(len(shares)), where=factors > 0)
+        return planned.round(9).clip(0, 1)
+
     @cached_property
     def served_shares(self) -> Floats:
         """The plan's share of each load, or zero where the load is dead."""

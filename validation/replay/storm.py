@@ -26,6 +26,16 @@ class StormStep(ReplayedStep):
     def level(self) -> int:
         return self.feeder.level(self.number - 1)
 
+    @property
+    def demand_factors(self) -> Floats:
+        factors: Floats = self.feeder.load_factors[self.level]
+        return factors
+
+    @property
+    def damaged_lines(self) -> set[str]:
+        own = {each.name for each in self.feeder.case.network.switches}
+        return self.state.closed.keys() - own | {each.name for each in self.case.faults}
+
     @cached_property
     def operations(self) -> list[Operation]:
         """A line that is cut clear, or closed again by its crew, counts too."""

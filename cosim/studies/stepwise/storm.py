@@ -10,6 +10,7 @@ from cosim.studies.loop import Outcome, Round, plan_and_correct
 from cosim.studies.stepwise.field import Field
 from cosim.studies.stepwise.loop import in_a_row, step_by_step
 from cosim.studies.stepwise.plant import Plant
+from feeders.case import refuse_switch_costs
 from feeders.errors import InputError
 from feeders.opendss.engine import Engine
 from feeders.scenario.plan import Plan, PlanStep, spell_out
@@ -19,7 +20,7 @@ from feeders.storm.story import Story, read_story
 from validation.checks.rules import Finding, Rule
 from validation.checks.storm import check_storm_step
 from validation.replay.storm import StormStep, replay_storm_step
-from validation.verdict import Replay
+from validation.verdict import Replay, asked_rules
 
 
 class StormPlant(Plant[StormStep]):
@@ -33,7 +34,7 @@ class StormPlant(Plant[StormStep]):
         for setting in spell_out(plan, self.feeder.case.network):
             out = self.field.unrepaired
             step = replay_storm_step(self.engine, self.feeder, self._case, out, setting, self.last)
-            yield Replay([step], [check_storm_step(step)])
+            yield Replay([step], [check_storm_step(step) + asked_rules(self.engine, step)])
 
     def apply(self, orders: PlanStep, trial: Replay) -> None:
         """Send the crews too, and let one step's time pass."""
@@ -72,7 +73,9 @@ class StormStudy:
     ) -> Outcome:
         """The controller gets the feeder and one situation after another, but never the story."""
         plant = StormPlant(self.engine, self.feeder, self.story)
-        planner = controller(self.feeder, context)
+        case = self.feeder.case
+        refuse_switch_costs(case.scenario, "switching is free there")
+        planner = controller(replace(self.feeder, case=case.without_locked_switches()), context)
 
         def take_step(steps: list[Outcome]) -> str:
             planner.observe(plant.field.situation())

@@ -211,6 +211,14 @@ class Library:
     def powers(self) -> bytes:
         return self._doubles.packed(lib.Circuit_Get_AllElementLosses)
 
+    def thevenin(self, buses: Sequence[str]) -> list[tuple[bytes, bytes]]:
+        found = []
+        for name in buses:
+            lib.Circuit_SetActiveBus(name.encode())
+            volts = self._doubles.packed(lib.Bus_Get_Voc)
+            found.append((volts, self._doubles.packed(lib.Bus_Get_ZscMatrix)))
+        return found
+
     def written(self) -> str:
         return _text(lib.Circuit_Save(b"", _ONE_SCRIPT))
 

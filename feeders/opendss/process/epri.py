@@ -69,6 +69,13 @@ class Library:
     def powers(self) -> bytes:
         return _packed(self._dss.circuit.elements_losses)
 
+    def thevenin(self, buses: Sequence[str]) -> list[tuple[bytes, bytes]]:
+        found, bus = [], self._dss.bus
+        for name in buses:
+            self._dss.circuit.set_active_bus(_aliased(name))
+            found.append((_packed(bus.voc), _packed(bus.zsc_matrix)))
+        return found
+
     def _each(self, names: Sequence[str]) -> Iterator[Any]:
         for name in names:
             self._dss.circuit.set_active_element(_aliased(name))

@@ -13,12 +13,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from feeders.errors import listed
+from feeders.network.protection import Protector
 from feeders.opendss import classes
 from feeders.opendss.classes import class_of, of_class
 from feeders.opendss.commands import disable, edit, operate, quoted
 from feeders.opendss.dss_extensions import DssExtensions, Wiring
 from feeders.opendss.engine import OpenConductors, is_yes, numbers
 from feeders.opendss.reading.compiling import compile_script
+from feeders.opendss.reading.protection import UNSET_AMPS, read_protectors
 from feeders.opendss.reading.voltage_bases import voltage_bases
 from feeders.opendss.script import Script
 from feeders.opendss.solving import COLD_START, ITERATION_LIMITS, Solution, attempt, solve_from
@@ -26,7 +28,6 @@ from feeders.opendss.solving import COLD_START, ITERATION_LIMITS, Solution, atte
 _DUMMY_BUS = re.compile(r"(.+?)[_-]?open")
 _REBUILD = "BuildY"  # after CalcVoltageBases the system's matrix can lag behind its elements
 _PICKUPS = {"Fuse": "ratedcurrent", "Recloser": "phasetrip", "Relay": "phasetrip"}
-_UNSET_AMPS = 1
 _SAME_WITHIN = 5  # times the file's own tolerance, which is on one iteration's change
 
 
@@ -40,6 +41,7 @@ class Prepared:
     open_lines: set[str] = field(default_factory=set)
     blown_lines: set[str] = field(default_factory=set)
     locked_lines: set[str] = field(default_factory=set)
+    protectors: list[Protector] = field(default_factory=list)
     device_ends: dict[str, set[int]] = field(default_factory=dict)  # on lines that are no switch
     voltages_pu: dict[str, float] = field(default_factory=dict)
     wiring: dict[str, Wiring] = field(default_factory=dict)  # of each enabled power element
@@ -106,7 +108,7 @@ class _Mender:
             for kind, key in _PICKUPS.items()
             for names in [of_class(self.elements, kind)]
             for name, (amps,) in zip(names, self.engine.ask(names, key), strict=True)
-            if float(amps) == _UNSET_AMPS
+            if float(amps) == UNSET_AMPS
         ]
         self.do(disable(unset))
         # OpenDSS reports a current in such a device even when it is open.
@@ -279,6 +281,7 @@ class _Mender:
                 prepared.blown_lines.add(target)
             elif any(phases):
                 tripped.append(f"{target} (by {device})")
+        prepared.protectors += read_protectors(self.engine, devices, prepared.wiring)
         self.do(disable(devices))
         self.elements |= dict.fromkeys(devices, False)
         for (target, end), phases in targets.items():

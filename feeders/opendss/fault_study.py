@@ -1,0 +1,45 @@
+"""The current of a bolted fault at each node, from OpenDSS's fault study."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feeders.arrays import Bools, Floats
+from feeders.errors import EngineError
+from feeders.network.elements import Network
+from feeders.opendss.commands import disable
+from feeders.opendss.engine import Engine
+
+
+class FaultCurrents(NamedTuple):
+    """In amperes, by node. Infinite where there is no such fault, or none was asked for."""
+
+    to_ground: Floats
+    between_phases: Floats  # the least, of the faults to the bus's other phases
+
+
+def fault_currents(engine: Engine, network: Network, wanted: Bools, live: Bools) -> FaultCurrents:
+    """Of the solved circuit that the engine holds, at the `wanted` nodes.
+
+    Generators are left out: they may be off, and what they feed into a fault passes no device
+    between it and the source.
+    """
+    units = (each.name for each in network.generators if each.name not in network.lone_devices)
+    engine.run([*disable(units), "Set controlmode=off", "Solve mode=faultstudy"])
+    at_bus: dict[str, list[int]] = {network.buses[b].name: [] for b in network.node_bus[wanted]}
+    for name in engine.nodes():
+        if (bus := name.rpartition(".")[0]) in at_bus:
+            at_bus[bus].append(network.node_index[name])
+
+    found = FaultCurrents(*np.full((2, len(network.nodes)), np.inf))
+    for nodes, (volts, ohms) in zip(at_bus.values(), engine.thevenin(list(at_bus)), strict=True):
+        if len(volts) != len(nodes) or not np.isfinite([*volts, *ohms.flat]).all():
+            raise EngineError(f"it has no result at {network.nodes[nodes[0]]}")
+        phases = [place for place, node in enumerate(nodes) if live[node]]
+        for one in phases:
+            found.to_ground[nodes[one]] = abs(volts[one] / ohms[one, one])
+            for other in (each for each in phases if each != one):
+                loop = ohms[one, one] + ohms[other, other] - ohms[one, other] - ohms[other, one]
+                amps = abs((volts[one] - volts[other]) / loop)
+                found.between_phases[nodes[one]] = min(amps, found.between_phases[nodes[one]])
+    return found
