@@ -13,6 +13,7 @@ ITERATION_LIMITS = "Set maxiterations=300 maxcontroliter=300"
 SOLVER_SETTINGS = f"{ITERATION_LIMITS} tolerance={TOLERANCES[0]:g}"
 COLD_START = "Init"
 NOT_CONVERGED = "the power flow did not converge"
+NOT_FINITE = "is not finite"
 HUNTING = "the controls do not settle"
 # How far the powers of all elements may be from summing to zero: of their sizes, and in kVA.
 _IMBALANCE, _IMBALANCE_KVA = 1e-3, 0.2
@@ -44,7 +45,7 @@ def _failure(engine: Engine) -> str:
     if not engine.converged():
         return NOT_CONVERGED
     if not (is_finite := np.isfinite(engine.voltages())).all():
-        return f"the voltage at {engine.nodes()[int(is_finite.argmin())]} is not finite"
+        return f"the voltage at {engine.nodes()[int(is_finite.argmin())]} {NOT_FINITE}"
     powers = engine.powers_kva()
     gap = abs(powers.sum())
     if not gap <= _IMBALANCE * np.abs(powers).sum() + _IMBALANCE_KVA:

@@ -29,6 +29,18 @@ def step_commands(case: Case, setting: Setting) -> list[str]:
     ]
 
 
+def dead_section_grounds(case: Case, setting: Setting) -> list[str]:
+    """A dead section of bare conductor floats, and can make OpenDSS's matrix singular."""
+    network, fed = case.network, fed_buses(case, setting)
+    opened = (each for each in network.switches if not setting.closed[each.name])
+    nodes = sorted({n for each in opened for end in each.terminals for n in end if n >= 0})
+    return [
+        f'New Reactor.dead_section_{node} phases=1 bus1="{network.nodes[node]}" R=1 X=0'
+        for node in nodes
+        if not fed[network.node_bus[node]]
+    ]
+
+
 def _switching(case: Case, setting: Setting) -> Iterator[str]:
     for source in case.network.sources:
         if source not in case.working_sources:

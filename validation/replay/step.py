@@ -15,9 +15,9 @@ from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.engine import Engine
 from feeders.opendss.measuring import measure
 from feeders.opendss.reading.diagnosis import hunting
-from feeders.opendss.solving import HUNTING, ITERATION_LIMITS, solve_from
+from feeders.opendss.solving import HUNTING, ITERATION_LIMITS, NOT_FINITE, solve_from
 from feeders.scenario.plan import Prediction, Setting, normal_setting
-from validation.replay.commands import fed_buses, step_commands
+from validation.replay.commands import dead_section_grounds, fed_buses, step_commands
 
 _FEW_CONTROL_ITERATIONS = "Set maxcontroliter=20"
 
@@ -159,6 +159,9 @@ def replay_step(
         raise InputError(cause, where=where) from None
     try:
         state = _solved(engine, case, commands)
+        if state.failure.endswith(NOT_FINITE) and (grounds := dead_section_grounds(case, setting)):
+            commands += grounds
+            state = _solved(engine, case, commands)
     except EngineKilled:
         raise
     except EngineCrash as crash:

@@ -83,6 +83,12 @@ class Limits:
         misfit[len(self._voltage_rows) :] = amps * self._per_amp - shown[len(self._voltage_rows) :]
         return np.asarray(self._sign * misfit[self._gauge] * self._applies)
 
+    def voltage_offsets(self) -> Floats:
+        """By node."""
+        offsets, count = np.zeros(len(self._flow.area.nodes.ids)), len(self._checked)
+        offsets[self._checked] = -self.offsets[:count] * self._applies[:count]
+        return offsets
+
     def gradients(self, which: Ints) -> Complexes:
         """To the ports' voltages, at the last excess."""
         return np.asarray(self._axes(which)[:, None] * self._rows[self._gauge[which]].conj())

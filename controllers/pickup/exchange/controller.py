@@ -92,10 +92,10 @@ class BranchExchange:
         network = self.case.network
         if network.unmodelled or not self._follow(setting.load_shares(network), state):
             return None
-        return steps.prediction(self.case, self._reports())
+        return steps.prediction(self.case, self._reports(is_corrected=False))
 
-    def _reports(self) -> list[steps.Report]:
-        return list(zip(self.areas, self.tree.ask(AreaAgent.outcome), strict=True))
+    def _reports(self, is_corrected: bool = True) -> list[steps.Report]:
+        return list(zip(self.areas, self.tree.ask(AreaAgent.outcome, is_corrected), strict=True))
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         for step, (setting, state) in enumerate(zip(settings, states, strict=True)):

@@ -121,7 +121,7 @@ class Dispatch:
                 return state.score
             lot = self.lot(state)
             if _merit(state, lot.prices) < (promised + before) / 2:
-                self._radius = lot.room[-1] = min(self._radius, moved) / 2
+                lot.room[-1] = self.narrow(moved)
             clearing = self.hold_auction(state, lot, freedom, tolerance, floor - state.score)
             self.tree.ask(AreaAgent.move)
             promised, before = state.score + clearing.gain, _merit(state, clearing.prices)
@@ -133,6 +133,11 @@ class Dispatch:
             if promised - before <= tolerance and (is_near or moved <= tolerance):
                 break
         return promised
+
+    def narrow(self, moved: float) -> float:
+        """The trust radius, after a move of this size went farther than its slopes held."""
+        self._radius = min(self._radius, moved) / 2
+        return self._radius
 
     def prices(self, of_last_auction: bool = True) -> list[Prices]:
         return self.tree.ask(AreaAgent.prices, self._row_prices if of_last_auction else np.zeros(0))

@@ -54,6 +54,8 @@ def make_whole(dispatch: Dispatch, relaxed: float, floor: float = -np.inf) -> St
         if clearing.keeps_limits:
             promised = state.score + clearing.gain
         may_add &= clearing.keeps_limits
+        if number:
+            dispatch.narrow(clearing.used[-1])
         dispatch.keep_cuts(state)
         tree.ask(AreaAgent.move)
     assert best is not None

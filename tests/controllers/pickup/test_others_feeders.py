@@ -36,7 +36,4 @@ def test_it_is_inspected_and_restored(others_feeders, master, fault, reachable_k
     result = cosim.run(others_feeders / master, faults=[fault])
     assert result.holds and result.converged
     assert files_under(others_feeders) == before
-    share = result.served_kw / reachable_kw
-    if "unbal" in master and 0.9 < share <= 0.95:
-        pytest.xfail(f"serves {share:.1%} of the reachable load: a known limit, in docs/nc-admm.md")
-    assert share > 0.95
+    assert result.served_kw / reachable_kw > (0.99 if "8500" in master else 0.95)

@@ -256,14 +256,15 @@ class AreaAgent:
             limiting,
         )
 
-    def outcome(self) -> Outcome:
+    def outcome(self, is_corrected: bool) -> Outcome:
         flow, decisions = self._flow, self._decisions
+        volts = np.abs(flow.circuit.expand[:-1] @ flow.voltages)
         return Outcome(
             decisions.shares,
             decisions.x[decisions.banks],
             decisions.generator_kva,
             decisions.x[decisions.taps],
-            np.abs(flow.circuit.expand[:-1] @ flow.voltages),
+            volts + is_corrected * self._limits.voltage_offsets(),
             self._limits.branch_amps(),
-            flow.source_kva.real,
+            (flow.source_kva + is_corrected * self._source_misfit_kva).real,
         )

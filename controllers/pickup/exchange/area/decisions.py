@@ -208,7 +208,10 @@ class Decisions:
             change[which] = self._generator_changes(
                 decision[which], start[stretch[which]], length[which]
             )
-            gain[which] -= _CURTAILED * self._scale.per_kva * change[which].real
+            # kW given up for kvar cost more, or far stretches of the circle would serve to curtail.
+            lost_kw = change[which].real
+            lost_kw = lost_kw + (decision[which] >= self.kvars.start) * np.abs(lost_kw) / 2
+            gain[which] -= _CURTAILED * self._scale.per_kva * lost_kw
         level = self._level[decision]
         return Moves(decision, length, level, change, gain, np.abs(change) * self._size[level])
 
