@@ -79,13 +79,17 @@ def cone_bound(scenario: dict[str, Any], reached: float) -> float:
 
     case, model = build_case(resolve_scenario(scenario)), Model()
     network, count = case.network, len(case.network.buses)
+    if network.capacitors or network.regulators or network.generators:
+        raise ValueError("the cone programme has only lines and loads")
     base_kva = sum(each.kw for each in network.loads)
     base_ohm = 3000 * network.buses[0].base_kv ** 2 / base_kva
     low = np.ones(count)
     np.minimum.at(low, network.node_bus, case.voltage_band_pu[0] - 1e-6)  # the replay's tolerance
     source = network.sources[0].buses[0]
     live = [model.addVar(vtype="B", lb=bus == source) for bus in range(count)]
-    u = [model.addVar(lb=low[bus] ** 2, ub=1) for bus in range(count)]  # nothing lifts a voltage
+    gives_kvar = min(each.kvar for each in network.loads) < 0  # if not, no voltage rises
+    high = case.scenario.limits.v_max_pu**2 if gives_kvar else 1
+    u = [model.addVar(lb=low[bus] ** 2, ub=1 if bus == source else high) for bus in range(count)]
     parents, into_p, into_q = ([[] for _ in range(count)] for _ in range(3))
     gains = []
     for line in network.branches:
@@ -96,14 +100,21 @@ def cone_bound(scenario: dict[str, Any], reached: float) -> float:
         z, closed, feeds = (ohms[0, 0] - ohms[0, 1]) / base_ohm, model.addVar(vtype="B"), []
         for start, end in (line.buses, line.buses[::-1]):
             feeds.append(on := model.addVar(vtype="B"))
-            p, q, square, gate = (model.addVar(ub=2) for _ in range(4))
+            p, square, gate = (model.addVar(ub=2) for _ in range(3))
+            q = model.addVar(lb=-2 * gives_kvar)
             drop = u[start] - u[end] - 2 * (z.real * p + z.imag * q) + abs(z) ** 2 * square
-            for row in (p <= 1.3 * on, q <= 1.3 * on, square <= 2 * on, on <= live[start]):
+            for row in (
+                p <= 1.3 * on,
+                q <= 1.3 * on,
+                -q <= 1.3 * on,
+                square <= 2 * on,
+                on <= live[start],
+            ):
                 model.addCons(row)
-            for row in (gate <= on, gate <= u[start], p * p + q * q <= square * gate):
+            for row in (gate <= high * on, gate <= u[start], p * p + q * q <= square * gate):
                 model.addCons(row)
             for sign in (1, -1):
-                model.addCons(sign * drop <= (1 - low.min() ** 2) * (1 - on))
+                model.addCons(sign * drop <= (high - low.min() ** 2) * (1 - on))
             parents[end].append(on)
             for into, flow, part in ((into_p, p, z.real), (into_q, q, z.imag)):
                 into[start].append(-flow)
@@ -113,8 +124,9 @@ def cone_bound(scenario: dict[str, Any], reached: float) -> float:
             model.addCons(closed + live[bus] - quicksum(feeds) <= 1)
         moved = 1 - closed if line.normally_closed else closed
         gains.append(-case.scenario.switch_cost_kw * moved)
-    for load in network.loads:
-        model.addCons((served := model.addVar(vtype="B")) <= live[load.buses[0]])
+    for load, may_shed in zip(network.loads, case.may_shed, strict=True):
+        served = model.addVar(vtype="B") if may_shed else live[load.buses[0]]
+        model.addCons(served <= live[load.buses[0]])
         into_p[load.buses[0]].append(-load.kw / base_kva * served)
         into_q[load.buses[0]].append(-load.kvar / base_kva * served)
         gains.append(load.kw * served)
@@ -134,9 +146,6 @@ def cone_bound(scenario: dict[str, Any], reached: float) -> float:
 def certify(cases: list[tuple[Path, str, float]]) -> None:
     for feeder, fault, _ in cases:
         scenario = scenario_of(feeder, fault)
-        network = build_case(resolve_scenario(scenario)).network
-        if network.capacitors or min(each.kvar for each in network.loads) < 0:
-            raise ValueError(f"{feeder.name} gives kvar, which the cone programme leaves out")
         ours = cosim.run(scenario).objective
         print(f"{feeder.stem} {fault}: {ours:,.0f}, at most {cone_bound(scenario, ours):,.0f}")
 

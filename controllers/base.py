@@ -55,6 +55,9 @@ class Measuring(Protocol):
     def predict(self, setting: Setting, state: AcState) -> Prediction | None:
         """What its model makes of a step in which the feeder's own controls set the devices."""
 
+    def rule_out(self) -> None:
+        """The last proposal's switching breaks a rule that its model does not have."""
+
 
 def settings_for(name: str, schema: type[_Settings], case: Case) -> _Settings:
     """A controller's own table of the scenario."""

@@ -1,6 +1,7 @@
 """The study of load pickup. It starts from the plain plan, and never returns less than held."""
 
 from dataclasses import replace
+from functools import partial
 
 from controllers.agents.context import Context
 from controllers.base import Controller, Maker, Measuring, Proposal
@@ -10,10 +11,13 @@ from cosim.studies.loop import Outcome, Round, plan_and_correct
 from cosim.studies.own_controller import Adapter
 from feeders.case import Case, require_something_to_restore
 from feeders.errors import NoPlanError
-from feeders.scenario.plan import PlanStep, Prediction, SetPoint, bank_state
+from feeders.scenario.plan import Plan, PlanStep, Prediction, SetPoint, bank_state
+from validation.checks.rules import Rule
 from validation.replay.commands import fed_buses
 from validation.replay.step import ReplayedStep
+from validation.verdict import Replay
 
+_BEYOND_THE_MODEL = {Rule.INTERMEDIATE, Rule.PROTECTION, Rule.UNBALANCE}
 _EQUAL = 1e-9  # of an objective
 
 
@@ -34,7 +38,10 @@ class PickupStudy(FeederStudy):
             chosen = self._spelled_out(planner, plain)
             return Outcome([chosen], chosen, "isolation is enough", planner.effort, plain=plain)
         try:
-            outcome = replace(plan_and_correct(planner, self.replay, context, True), plain=plain)
+            outcome = replace(
+                plan_and_correct(planner, partial(self._judged, planner), context, True),
+                plain=plain,
+            )
         except (KeyboardInterrupt, NoPlanError) as stop:
             if not plain.replay.holds:
                 raise
@@ -49,6 +56,13 @@ class PickupStudy(FeederStudy):
         if isinstance(planner, Measuring) and outcome.ending == "settled":
             return self._left_to_controls(planner, outcome)
         return outcome
+
+    def _judged(self, planner: Controller, plan: Plan) -> Replay:
+        replayed = self.replay(plan)
+        broken = {each.rule for step in replayed.findings for each in step}
+        if isinstance(planner, Measuring) and broken & _BEYOND_THE_MODEL:
+            planner.rule_out()
+        return replayed
 
     def _left_to_controls(self, planner: Controller, outcome: Outcome) -> Outcome:
         """Where the feeder's own controls can keep the limits, the plan leaves them to it."""

@@ -54,6 +54,7 @@ class Area:
     loads: tuple[Load, ...]
     priority: Floats
     dispatchable: Bools
+    may_shed: Bools
     least_load_pu: Floats  # across each load, of its own rating; 0 where that is never at stake
     capacitors: tuple[Capacitor, ...]
     generators: tuple[Generator, ...]
@@ -144,6 +145,7 @@ def hand_out(case: Case, bus_area: Ints) -> list[Area]:
                 tuple(network.loads[each] for each in loads),
                 case.priority[loads],
                 case.dispatchable[loads],
+                case.may_shed[loads],
                 least_load_pu[loads],
                 tuple(network.capacitors[each] for each in banks),
                 tuple(network.generators[each] for each in units),

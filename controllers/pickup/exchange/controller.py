@@ -50,6 +50,7 @@ class BranchExchange:
         )
         self.tree = AgentTree(self.driver, self.driver.spawn(AreaAgent, list(given)), parents)
         self._plans: list[Plan] = []
+        self._must_search = True
 
     def _readings(self, state: AcState) -> list[Reading]:
         return [reading(area, state) for area in self.areas]
@@ -98,22 +99,29 @@ class BranchExchange:
         return list(zip(self.areas, self.tree.ask(AreaAgent.outcome, is_corrected), strict=True))
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        if self._must_search:
+            return
         for step, (setting, state) in enumerate(zip(settings, states, strict=True)):
             self.dispatch.recall(self._horizon.stages[step].ticket)
             if not state.failure:
                 self._fit(setting.load_shares(self.case.network), state, step)
         self.dispatch.margin_pu *= 3
 
+    def rule_out(self) -> None:
+        self._horizon.rule_out()
+        self._must_search = True
+
     def propose(self) -> Proposal:
-        case, is_first = self.case, not self._plans
-        if is_first:
+        case, is_first = self.case, self._must_search
+        if not self._plans:
             require_modelled(case.network)
-            self._horizon = Horizon(case, self.tree, self.dispatch, self._scale)
+            self._horizon = Horizon(case, self.dispatch, self._scale, self._demands)
+        if is_first:
             enough = _SEARCH_WORK // (_TRIAL_WORK + len(case.network.nodes))
             enough = enough if self.settings.trials is None else self.settings.trials
             self.dispatch.recall(self._home)
-            found = self._horizon.search(self._demands, enough, self.settings.max_trials)
-            self._is_converged, self._trials = found
+            self._horizon.search(enough, self.settings.max_trials)
+            self._must_search = False
         horizon, planned = self._horizon, list[PlanStep]()
         for step, is_new in zip(range(case.steps)[::-1], horizon.backwards(is_first), strict=True):
             states = horizon.diagram.states(horizon.stages[step].switching)
@@ -124,7 +132,7 @@ class BranchExchange:
         if plan in self._plans:
             raise NoPlanError("The corrections lead the agents to no other plan.")
         self._plans.append(plan)
-        is_converged = self._is_converged and not self.driver.out_of_time
+        is_converged = horizon.has_ended and not self.driver.out_of_time
         return Proposal(plan, objective(case, plan), is_converged, details=self._details())
 
     def _details(self) -> Details:
@@ -134,7 +142,7 @@ class BranchExchange:
             "clusters": {
                 bus.name: int(n) + 1 for bus, n in zip(buses, self._bus_area, strict=True)
             },
-            "switchings_tried": self._trials,
+            "switchings_tried": self._horizon.trials,
             "most_bids": auction.most_bids,
             "most_limits": auction.most_limits,
         }

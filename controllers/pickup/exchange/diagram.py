@@ -1,7 +1,8 @@
 """The switching diagram: which zones each switch joins, and on which phases. It has no figures.
 
 A *gang* is the switches between two zones that move together. A *block* is a zone, or several
-that no plan parts: all zones with a source, or those on a loop of the intact feeder.
+that no plan parts: all with a source, those that a locked switch joins, or those on a loop of the
+intact feeder.
 """
 
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ class Gang(NamedTuple):
     ends: tuple[int, int]  # blocks
     can_feed: tuple[bool, bool]  # each end, on every phase
     normally_closed: bool
+    cost_kw: float
 
 
 class Switching(NamedTuple):
@@ -34,16 +36,18 @@ class Diagram:
         network, zone = case.network, case.circuit.bus_zone.tolist()
         self._switches = switches = network.switches
         self._held = np.array([each.normally_closed for each in switches] + [True])
+        self._costs_kw, count = case.switch_costs_kw, max(zone) + 1
+        joined = [(zone[each.buses[0]], count) for each in case.working_sources]
         between: dict[tuple[bool, frozenset[int]], list[int]] = {}
         for number, switch in enumerate(switches):
-            if switch.name in case.isolating_switches:
+            if switch.name in case.held_open:
                 self._held[number] = False
+            elif switch.name in case.locked_switches:
+                joined.append((zone[switch.buses[0]], zone[switch.buses[1]]))
             elif not case.faulted_buses[switch.buses[0]]:
                 ends = frozenset(zone[bus] for bus in switch.buses)
                 between.setdefault((switch.normally_closed, ends), []).append(number)
 
-        count = max(zone) + 1
-        joined = [(zone[each.buses[0]], count) for each in case.working_sources]
         closed = [tuple(ends) for is_closed, ends in between if is_closed and len(ends) == 2]
         joined += _on_loops(closed, topology.components(count + 1, joined).tolist())
         blocks = topology.components(count + 1, joined)
@@ -71,7 +75,8 @@ class Diagram:
         is_closed, fed = switches[0].normally_closed, self._phases.fed_by(switches, other)
         if is_closed or len(fed) == len(set(fed)) or len(numbers) == 1:
             feeds_one, feeds_other = (self._phases.can_feed(switches, each) for each in ends)
-            yield Gang(tuple(numbers), (one, other), (feeds_one, feeds_other), is_closed)
+            cost_kw = float(self._costs_kw[numbers].sum())
+            yield Gang(tuple(numbers), (one, other), (feeds_one, feeds_other), is_closed, cost_kw)
         else:
             yield from (gang for each in numbers for gang in self._ganged([each]))
 
@@ -98,6 +103,15 @@ class Diagram:
     def operations(self, closed: frozenset[int]) -> int:
         """Beyond those that isolate the faults."""
         return sum(len(self.gangs[each].switches) for each in closed ^ self._normal)
+
+    def cost_kw(self, closed: frozenset[int]) -> float:
+        return sum(self.gangs[each].cost_kw for each in closed ^ self._normal)
+
+    def ties(self, switching: Switching) -> frozenset[int]:
+        return switching.closed - self._normal
+
+    def gangs_at(self, block: int) -> list[int]:
+        return [gang for gang, _, _ in self._at[block]]
 
     def states(self, switching: Switching) -> tuple[Bools, Bools]:
         """Whether each switch is closed, and then True for plain branches; each zone live."""

@@ -100,11 +100,16 @@ class Dispatch:
         self.tree.ask(AreaAgent.recall, ticket)
 
     def power_flow(self, last_step_pu: float = _EXACT_STEP_PU) -> bool:
-        for _ in range(_MOST_NEWTON_STEPS):
+        """Whether Newton's method converges. Its first steps may grow, as dead nodes come alive."""
+        before = np.inf
+        for number in range(_MOST_NEWTON_STEPS):
             self.tree.gather(AreaAgent.reduce)
-            steps = self.tree.spread(AreaAgent.expand, np.zeros(0, dtype=complex))
-            if all(each < last_step_pu for each in steps):
+            step = np.max(self.tree.spread(AreaAgent.expand, np.zeros(0, dtype=complex)))
+            if step < last_step_pu:
                 return True
+            if number > 3 and not step < before:
+                break
+            before = step
         return False
 
     def relax(self, tolerance: float, floor: float = -np.inf, freedom: Freedom = _ANY) -> float:
@@ -146,11 +151,11 @@ class Dispatch:
         for _ in range(_MOST_HALVINGS):
             if self.power_flow(last_step_pu):
                 break
-            self.tree.ask(AreaAgent.lighten)
+            self.tree.ask(AreaAgent.retreat)
             if is_whole:
                 self.tree.ask(AreaAgent.make_whole, True)
         else:
-            raise NoPlanError("The agents' power flow has no solution, even with no load.")
+            raise NoPlanError("The agents' power flow has no solution.")
         asked: list[list[int]] = [[] for _ in range(len(self.tree))]
         for agent, limit in self._prices:
             if agent >= 0:

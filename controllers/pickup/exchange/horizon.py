@@ -4,19 +4,19 @@ The last step has every load that is ever on, so the switching is searched for i
 step then chooses among the loads that the next one serves, and so none is ever shed again.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from controllers.agents.tree import AgentTree
 from controllers.model.ac.limits import PER_RATING
 from controllers.pickup.exchange.area.agent import AreaAgent, Demand
-from controllers.pickup.exchange.area.decisions import OPERATION, Scale
+from controllers.pickup.exchange.area.decisions import Scale
 from controllers.pickup.exchange.diagram import Diagram, Switching
 from controllers.pickup.exchange.dispatch import FINE, KEPT_PU, Dispatch, SupplyLimits
+from controllers.pickup.exchange.moves import Stakes
 from controllers.pickup.exchange.rounding import make_whole
-from controllers.pickup.exchange.search import Search, Stakes
+from controllers.pickup.exchange.search import Rules, Search, Trial
 from controllers.pickup.plain import isolating_operations
 from feeders.case import Case
 
@@ -32,30 +32,53 @@ class Stage(NamedTuple):
 
 
 class Horizon:
-    def __init__(
-        self, case: Case, tree: AgentTree[AreaAgent], dispatch: Dispatch, scale: Scale
-    ) -> None:
-        self._case, self._tree, self._dispatch, self._scale = case, tree, dispatch, scale
-        self.diagram = Diagram(case)
+    def __init__(self, case: Case, dispatch: Dispatch, scale: Scale, demands: list[Demand]) -> None:
+        self._case, self._dispatch, self._scale = case, dispatch, scale
+        self.diagram = diagram = Diagram(case)
         self._most_operations = case.scenario.limits.operations_per_step
-        self.stages: list[Stage] = []
-
-    def search(self, demands: list[Demand], enough: int, most: int) -> tuple[bool, int]:
-        """Whether the search ended by itself, and how many switchings it tried."""
-        load_kw, weighted_kw = np.zeros((2, self.diagram.blocks))
+        self._switches_only = not case.may_shed.all()
+        load_kw, weighted_kw = np.zeros((2, diagram.blocks))
         for each in demands:
-            np.add.at(load_kw, self.diagram.zone_block[each.zones], each.kw)
-            np.add.at(weighted_kw, self.diagram.zone_block[each.zones], each.weighted_kw)
-        per_kw = self._scale.per_weighted_kw
-        operation = self._case.scenario.switch_cost_kw * per_kw + OPERATION
-        stakes = Stakes(load_kw, weighted_kw * per_kw, operation)
+            np.add.at(load_kw, diagram.zone_block[each.zones], each.kw)
+            np.add.at(weighted_kw, diagram.zone_block[each.zones], each.weighted_kw)
+        self._stakes = Stakes(load_kw, weighted_kw * scale.per_weighted_kw, scale.per_weighted_kw)
+        self.stages: list[Stage] = []
+        self._ruled_out: list[Switching] = []
+        self.has_ended, self.trials = True, 0  # whether each search ended by itself, and how many
 
+    def search(self, enough: int, most: int) -> None:
+        self._effort = enough, most
         self._begin(self._case.steps - 1, None)
-        search = Search(self.diagram, self._dispatch, stakes, lambda e: bool(self._way_to(e)))
-        has_ended = search.run(enough, most)
-        best = search.rounded(2 + enough // _TRIALS_PER_AUCTION)
-        self.stages = [Stage(each, best.ticket) for each in self._way_to(best.switching)]
-        return has_ended, len(search.trials)
+        best = self._best(self.diagram.plain, self._is_allowed, enough)
+        way = self._way_to(best.switching) or [best.switching] * self._case.steps
+        self.stages = [Stage(each, best.ticket) for each in way]
+
+    def rule_out(self) -> None:
+        """The last step's ties, with the blocks that they feed."""
+        self._ruled_out.append(self.stages[-1].switching)
+
+    def _is_allowed(self, switching: Switching) -> bool:
+        return bool(self._way_to(switching)) and not any(
+            self.diagram.ties(each) == self.diagram.ties(switching)
+            and each.feeding.keys() <= switching.feeding.keys()
+            for each in self._ruled_out
+        )
+
+    def _best(self, start: Switching, allows: Callable[[Switching], bool], enough: int) -> Trial:
+        rules = Rules(allows, self._switches_only, self._switches_only or bool(self._ruled_out))
+        search = Search(self.diagram, self._dispatch, self._stakes, rules)
+        self.has_ended &= search.run(start, enough, self._effort[1])
+        self.trials += len(search.trials)
+        return search.rounded(2 + enough // _TRIALS_PER_AUCTION)
+
+    def _part_of(self, later: Switching) -> Switching:
+        """With switches only, an earlier step sheds by leaving blocks of the next one dead."""
+        best = self._best(
+            later, lambda e: e.feeding.items() <= later.feeding.items(), self._effort[0] // 4
+        )
+        self._dispatch.switch(*self.diagram.states(best.switching))
+        self._dispatch.recall(best.ticket)
+        return best.switching
 
     def backwards(self, is_first: bool) -> Iterator[bool]:
         """Dispatches each step and leaves the agents at it. Yields whether it is new."""
@@ -70,7 +93,9 @@ class Horizon:
                 dispatch.switch(*self.diagram.states(switching))
                 dispatch.recall(ticket)
                 self._begin(step, later.ticket if later else None)
-                if later or not is_first:
+                if later and is_first and self._switches_only:
+                    switching = self._part_of(switching)
+                elif later or not is_first:
                     make_whole(dispatch, dispatch.relax(FINE))
                 if not self._most_operations:
                     switching = self._without_idle_ties(switching)
@@ -100,7 +125,7 @@ class Horizon:
         # On a large feeder, the replay's tolerance in kW is finer than that on an excess.
         stricter = max(KEPT_PU - _SUPPLY_TOLERANCE_KW * per_kw, 0)
         self._dispatch.set_supply(SupplyLimits(axes, bounds.real - stricter))
-        self._tree.ask(AreaAgent.begin_step, step, later)
+        self._dispatch.tree.ask(AreaAgent.begin_step, step, later)
 
     def _is_like_the_next(self, step: int) -> bool:
         supply = self._case.scenario.supply

@@ -25,6 +25,15 @@ def make_whole(dispatch: Dispatch, relaxed: float, floor: float = -np.inf) -> St
 
     They give up once no auction promises the floor.
     """
+    dispatch.tree.ask(AreaAgent.be_strict, True)
+    try:
+        return _best_whole(dispatch, relaxed, floor)
+    finally:
+        dispatch.forget_cuts()
+        dispatch.tree.ask(AreaAgent.be_strict, False)
+
+
+def _best_whole(dispatch: Dispatch, relaxed: float, floor: float) -> State:
     tree = dispatch.tree
     if any(tree.ask(AreaAgent.make_whole, False)):
         state = dispatch.survey()
@@ -59,7 +68,6 @@ def make_whole(dispatch: Dispatch, relaxed: float, floor: float = -np.inf) -> St
         dispatch.keep_cuts(state)
         tree.ask(AreaAgent.move)
     assert best is not None
-    dispatch.forget_cuts()
     dispatch.recall(best[1])
     return best[0]
 

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.pickup.exchange.area.decisions import NEGLIGIBLE
+from controllers.pickup.exchange.area.agent import AreaAgent
+from controllers.pickup.exchange.area.decisions import NEGLIGIBLE, OPERATION
 from controllers.pickup.exchange.diagram import Diagram, Switching
 from controllers.pickup.exchange.dispatch import FINE, KEPT_PU, Dispatch
-from controllers.pickup.exchange.moves import NONE, Walk, promising_walks
+from controllers.pickup.exchange.moves import Leads, Stakes, Walk
 from controllers.pickup.exchange.rounding import make_whole
-from feeders.arrays import Floats
 from feeders.errors import NoPlanError
 
 _ROUGH = 1.0  # of a score: how closely a trial is solved
@@ -34,29 +34,29 @@ class Trial:
     walks: Iterator[Walk] | None = None
     is_exhausted: bool = False
     handicap: float = 0.0
+    forced: float = 0.0  # the worth of the loads that it sheds and may not; infinite if ruled out
 
     @property
     def score(self) -> float:
         return self.served - self.cost
 
+    @property
+    def rank(self) -> tuple[float, float]:
+        return -max(self.forced, NEGLIGIBLE), self.score
 
-class Stakes(NamedTuple):
-    load_kw: Floats  # of each block
-    worth: Floats  # the score of each block's load
-    operation: float
+
+class Rules(NamedTuple):
+    allows: Callable[[Switching], bool]
+    switches_only: bool  # whether some loads may not be shed
+    picks_up_singly: bool
 
 
 class Search:
-    def __init__(
-        self,
-        diagram: Diagram,
-        dispatch: Dispatch,
-        stakes: Stakes,
-        is_allowed: Callable[[Switching], bool],
-    ) -> None:
-        self._diagram, self._dispatch, self._stakes = diagram, dispatch, stakes
-        self._is_allowed = is_allowed
+    def __init__(self, diagram: Diagram, dispatch: Dispatch, stakes: Stakes, rules: Rules) -> None:
+        self._diagram, self._dispatch, self._stakes, self._rules = diagram, dispatch, stakes, rules
         self._all_worth = float(stakes.worth[diagram.reachable()].sum())
+        costs = [stakes.per_kw * each.cost_kw + OPERATION for each in diagram.gangs] or [0]
+        self._cheapest, self._dearest = min(costs), max(costs)
         self.trials: dict[frozenset[int], Trial] = {}
         self._queue: list[tuple[float, int, Trial]] = []
         self._order = count()
@@ -64,18 +64,20 @@ class Search:
 
     @property
     def best(self) -> Trial:
-        return max(self.trials.values(), key=lambda each: each.score)
+        return max(self.trials.values(), key=lambda each: each.rank)
 
-    def run(self, enough: int, most: int) -> bool:
+    def run(self, start: Switching, enough: int, most: int) -> bool:
         """Whether no move from the best switching is left untried.
 
-        After `enough` trials, it ends as soon as that is so.
+        After `enough` trials it goes on only from the best, until that is so.
         """
-        self._try(self._diagram.plain, -np.inf)
+        self._try(start, -np.inf)
         while self._queue and len(self.trials) < most and not self._dispatch.out_of_time:
             trial, best = heapq.heappop(self._queue)[-1], self.best
-            if len(self.trials) >= enough and best.is_exhausted:
-                break
+            if len(self.trials) >= enough:
+                self._enqueue(trial)
+                if (trial := best).is_exhausted:
+                    break
             if trial.walks is None and trial is not best and self._crowding(trial) > trial.handicap:
                 trial.handicap = self._crowding(trial)
             elif trial.walks is None:
@@ -94,11 +96,12 @@ class Search:
         dispatch, done = self._dispatch, list[float]()
         last_auction = dispatch.auction.whole_count + enough
         best, best_rank = self.best, (-np.inf, -np.inf)
-        for trial in sorted(self.trials.values(), key=lambda each: -each.score):
+        for trial in sorted(self.trials.values(), key=lambda each: each.rank, reverse=True):
             holds = best_rank[0] >= -KEPT_PU
             floor = best.score + trial.cost if holds else -np.inf
             is_spent = dispatch.auction.whole_count >= last_auction or dispatch.out_of_time
-            if trial.served <= floor + NEGLIGIBLE or (is_spent and done):
+            is_lesser = trial.served <= floor + NEGLIGIBLE or trial.forced > NEGLIGIBLE
+            if (holds and is_lesser) or (is_spent and done):
                 break
             if holds and any(abs(trial.served - each) < FINE / 10 for each in done):
                 continue
@@ -116,7 +119,8 @@ class Search:
         self._dispatch.recall(trial.ticket)
 
     def _cost(self, switching: Switching) -> float:
-        return self._stakes.operation * self._diagram.operations(switching.closed)
+        cost_kw, diagram = self._diagram.cost_kw(switching.closed), self._diagram
+        return self._stakes.per_kw * cost_kw + OPERATION * diagram.operations(switching.closed)
 
     def _enqueue(self, trial: Trial) -> None:
         heapq.heappush(self._queue, (trial.handicap - trial.score, next(self._order), trial))
@@ -128,35 +132,46 @@ class Search:
     def _lead(self, switching: Switching) -> float:
         """The most by which it, or any switching with further operations, could beat the best."""
         live = self._stakes.worth[list(switching.feeding)].sum()
-        most = max(live, self._all_worth - self._stakes.operation)
-        return float(most - self._cost(switching) - self.best.score)
+        most, best = max(live, self._all_worth - self._cheapest), self.best
+        if self._rules.switches_only and live <= best.score:
+            most = self._all_worth  # to pick up a block can undo an opening
+        return np.inf if best.forced > NEGLIGIBLE else most - self._cost(switching) - best.score
 
-    def _try(self, switching: Switching, floor: float) -> Trial:
+    def _try(self, switching: Switching, floor: float) -> None:
         dispatch, cost = self._dispatch, self._cost(switching)
         dispatch.switch(*self._diagram.states(switching))
         served = dispatch.relax(_ROUGH, floor + cost)
-        self.trials[switching.closed] = trial = Trial(switching, cost, served, dispatch.remember())
+        trial = Trial(switching, cost, served, dispatch.remember(), forced=self._forced(switching))
+        self.trials[switching.closed] = trial
         self._enqueue(trial)
-        return trial
+
+    def _forced(self, switching: Switching) -> float:
+        if not self._rules.allows(switching):
+            return np.inf
+        return sum(self._dispatch.tree.ask(AreaAgent.forced)) if self._rules.switches_only else 0
 
     def _walks(self, trial: Trial) -> list[Walk]:
-        if self._lead(trial.switching) + 2 * self._stakes.operation <= 0:  # a move may undo two
+        if self._lead(trial.switching) + 2 * self._dearest <= 0:  # a move may undo two operations
             return []
         self._enter(trial)
         trial.served, trial.ticket = self._dispatch.relax(FINE), self._dispatch.remember()
-        reports, holds = self._dispatch.prices(), trial.served > -_ROUGH
-        return promising_walks(self._diagram, trial.switching, reports, self._stakes.load_kw, holds)
+        trial.forced = self._forced(trial.switching)
+        leads = Leads(self._diagram, trial.switching, self._dispatch.prices(), self._stakes)
+        walks = [leads.closings(self._rules.picks_up_singly), *leads.exchanges()]
+        if NEGLIGIBLE < trial.forced < np.inf:
+            return [leads.relieving_cuts(trial.forced), *walks[1:], walks[0]]
+        return walks + leads.idle_cuts(everywhere=trial.served < -_ROUGH or trial.forced == np.inf)
 
     def _walk(self, origin: Trial, walk: Walk) -> None:
-        """Ties are all tried. An open point moves on for as long as that loses nothing."""
+        """An open point moves on for as long as that loses nothing. Other moves are all tried."""
         best, is_under_way = origin, False
         for move in walk:
-            closed = (origin.switching.closed | {move.close}) - {move.open, NONE}
+            closed = origin.switching.closed.union(move.close).difference(move.open)
             switching = self._diagram.settled(closed)
             if move.is_exchange and len(switching.feeding) < len(origin.switching.feeding):
                 break  # it would feed a block backwards that cannot be
             if switching.closed not in self.trials:
-                if self._lead(switching) <= NEGLIGIBLE or not self._is_allowed(switching):
+                if self._lead(switching) <= NEGLIGIBLE or not self._rules.allows(switching):
                     continue
                 if not is_under_way:
                     self._dispatch.recall(origin.ticket)

@@ -65,6 +65,7 @@ class AreaAgent:
         self._states: dict[int, tuple[Floats, Complexes]] = {}
         self._misfits: dict[int | None, tuple[Floats, complex]] = {}
         self._source_misfit_kva = 0j
+        self._before: tuple[Floats, Complexes] | None = None  # its last move
         self._zones, self._zone_of = np.unique(self._decisions.zone, return_inverse=True)
 
     def demand(self) -> Demand:
@@ -88,6 +89,7 @@ class AreaAgent:
     # Its state.
 
     def switch(self, children: list[Border], closed: Bools, live: Bools) -> Border:
+        self._before = None
         self._limits.switch(closed, live)
         self._decisions.switch(live)
         self._set(self._decisions.x)
@@ -103,7 +105,7 @@ class AreaAgent:
         self._states[key] = self._decisions.x, self._flow.voltages
 
     def recall(self, key: int) -> None:
-        x, self._flow.voltages = self._states[key]
+        (x, self._flow.voltages), self._before = self._states[key], None
         self._set(x)
 
     def begin_step(self, step: int, later: int | None) -> None:
@@ -115,17 +117,27 @@ class AreaAgent:
         x, most = decisions.x.copy(), np.ones(decisions.loads.stop)
         decisions.most_shares = most if later is None else self._states[later][0][decisions.loads]
         x[decisions.loads] = np.minimum(x[decisions.loads], decisions.most_shares)
+        self._before = None
         self._set(x)
 
     def go_home(self) -> None:
         self._set(self._decisions.home)
 
-    def lighten(self) -> None:
-        """Half the load, and a cold start: for a power flow that has no solution."""
-        x = self._decisions.x.copy()
-        x[self._decisions.loads] /= 2
-        self._flow.voltages = np.zeros_like(self._flow.voltages)
+    def retreat(self) -> None:
+        """Where the power flow has no solution: half its last move, or else half its load."""
+        decisions, x = self._decisions, self._decisions.x.copy()
+        if self._before is None:
+            x[decisions.loads] /= 2
+            self._flow.voltages = np.zeros_like(self._flow.voltages)
+        else:
+            x, self._flow.voltages = (x + self._before[0]) / 2, self._before[1]
         self._set(x)
+
+    def forced(self) -> float:
+        return self._decisions.forced()
+
+    def be_strict(self, is_strict: bool) -> None:
+        self._decisions.is_strict = is_strict
 
     def make_whole(self, with_loads: bool) -> bool:
         """Its settings, and perhaps its loads. Returns whether a setting was not whole."""
@@ -228,6 +240,7 @@ class AreaAgent:
         self._bids.accept(accepted)
 
     def move(self) -> None:
+        self._before = self._decisions.x, self._flow.voltages
         self._set(self._decisions.after(self._bids.moves, self._bids.accepted))
 
     # What others ask of it.

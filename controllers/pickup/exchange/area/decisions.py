@@ -21,6 +21,10 @@ _SETTING = 1e-4  # for each tap step or capacitor stage
 _MOVED_KVAR = 1e-5
 NEGLIGIBLE = _SETTING / 2
 
+# A load that may not be shed still can be in a trial, at so many times its worth. That shows how
+# far the switching is from holding, and where.
+FORCED = 2.0
+
 _TAP_SIZE = 2.0  # a tap step counts as a move of this many thousandths of the load
 _CIRCLE = np.sin(np.radians([6, 12, 20, 30, 42, 56, 72]))  # where an inverter's circle is sampled
 
@@ -78,6 +82,7 @@ class Decisions:
         self._most_kw, self._kva = np.reshape([(e.max_kw, e.kva) for e in units], (-1, 2)).T
         self._follows = np.array([each.follows_set_point for each in units], dtype=bool)
         self.most_shares: Floats = np.ones(len(area.loads))
+        self.is_strict = False  # whether a load that may not be shed must stay on
 
     def start(self, scale: Scale, plain: Reading, plain_live: Bools) -> None:
         """Each device's home is where the feeder's own controls left it after the isolation."""
@@ -107,6 +112,7 @@ class Decisions:
         self._cut_off_cost[self.loads] = self._cost[self.loads]
         self._cut_off_cost[self.outputs] = _CURTAILED * scale.per_kva * self._most_kw
         self._cut_off_cost *= had_supply
+        self._cost[self.loads] += (FORCED - 1) * self.worth[self.loads] * ~area.may_shed
         towards_home = np.where(self._low < self.home[self._of], 1, -1)
         self._gain = self.worth[self._of] + self._cost[self._of] * towards_home
         self._level_step = np.ones(len(self._of))
@@ -184,6 +190,11 @@ class Decisions:
         best = worth[self.loads] @ self.most_shares - cost[self.loads] @ (1 - self.most_shares)
         return float(now - cut_off), float(best - cut_off)
 
+    def forced(self) -> float:
+        """The worth of what it sheds and may not."""
+        shed = (self.is_live[self.loads] - self.shares) * ~self._area.may_shed
+        return float(self.worth[self.loads] @ shed)
+
     def moves(self, freedom: Freedom) -> Moves:
         high = self._high.copy()
         high[: self.loads.stop] = self.most_shares  # each load has one stretch, and they come first
@@ -196,6 +207,8 @@ class Decisions:
             lengths = np.sign(lengths) * np.clip(left, 0, np.abs(lengths))
         is_open = (np.abs(lengths) > 1e-9) & self.is_live[self._of]
         is_open[0, : self.loads.stop] &= freedom.may_add_load
+        if self.is_strict:
+            is_open[:, : self.loads.stop] &= self._area.may_shed
         # Stages may differ in size, so a bank offers only the next one.
         is_open &= (
             ~self.is_setting[self._of] | (self._of >= self.taps.start) | (start == self.x[self._of])
@@ -230,7 +243,9 @@ class Decisions:
     def nearest_whole(self, with_loads: bool) -> Floats:
         """On each phase, the fullest loads come on until they make up the kW that was served."""
         x = np.where(self.is_setting, self.x.round(), self.x)
-        x[self.loads] = shares = self.shares
+        x[self.loads] = shares = np.where(
+            self._area.may_shed, self.shares, self.is_live[self.loads]
+        )
         parts = np.flatnonzero(self.is_whole[self.loads] & (shares % 1 > 0) & with_loads)
         left = np.bincount(self.phase[parts], (shares * self.load_kw)[parts]).tolist()
         for load in parts[np.argsort(-shares[parts], kind="stable")].tolist():
