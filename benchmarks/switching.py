@@ -89,8 +89,8 @@ def cone_bound(scenario: dict[str, Any], reached: float) -> float:
     live = [model.addVar(vtype="B", lb=bus == source) for bus in range(count)]
     gives_kvar = min(each.kvar for each in network.loads) < 0  # if not, no voltage rises
     high = case.scenario.limits.v_max_pu**2 if gives_kvar else 1
-    u = [model.addVar(lb=low[bus] ** 2, ub=1 if bus == source else high) for bus in range(count)]
-    parents, into_p, into_q = ([[] for _ in range(count)] for _ in range(3))
+    u = [model.addVar(lb=bus == source, ub=1 if bus == source else high) for bus in range(count)]
+    parents, into_p, into_q, arriving = ([[] for _ in range(count)] for _ in range(4))
     gains = []
     for line in network.branches:
         if line.name in case.isolating_switches:
@@ -100,21 +100,25 @@ def cone_bound(scenario: dict[str, Any], reached: float) -> float:
         z, closed, feeds = (ohms[0, 0] - ohms[0, 1]) / base_ohm, model.addVar(vtype="B"), []
         for start, end in (line.buses, line.buses[::-1]):
             feeds.append(on := model.addVar(vtype="B"))
-            p, square, gate = (model.addVar(ub=2) for _ in range(3))
-            q = model.addVar(lb=-2 * gives_kvar)
-            drop = u[start] - u[end] - 2 * (z.real * p + z.imag * q) + abs(z) ** 2 * square
+            # Each figure is zero unless the line feeds this way, which keeps the relaxation tight.
+            p, square, sent = (model.addVar(ub=2) for _ in range(3))
+            q, idle = model.addVar(lb=-2 * gives_kvar), live[start] - on
+            left = sent - 2 * (z.real * p + z.imag * q) + abs(z) ** 2 * square
+            for value, share, bus in (
+                (sent, on, start),
+                (u[start] - sent, idle, start),
+                (left, on, end),
+            ):
+                model.addCons(value >= low[bus] ** 2 * share)
+                model.addCons(value <= high * share)
             for row in (
                 p <= 1.3 * on,
                 q <= 1.3 * on,
                 -q <= 1.3 * on,
-                square <= 2 * on,
-                on <= live[start],
+                p * p + q * q <= square * sent,
             ):
                 model.addCons(row)
-            for row in (gate <= high * on, gate <= u[start], p * p + q * q <= square * gate):
-                model.addCons(row)
-            for sign in (1, -1):
-                model.addCons(sign * drop <= (high - low.min() ** 2) * (1 - on))
+            arriving[end].append(left)
             parents[end].append(on)
             for into, flow, part in ((into_p, p, z.real), (into_q, q, z.imag)):
                 into[start].append(-flow)
@@ -133,6 +137,7 @@ def cone_bound(scenario: dict[str, Any], reached: float) -> float:
     for bus in range(count):
         model.addCons(quicksum(parents[bus]) == (0 if bus == source else live[bus]))
         if bus != source:
+            model.addCons(quicksum(arriving[bus]) == u[bus])
             model.addCons(quicksum(into_p[bus]) == 0)
             model.addCons(quicksum(into_q[bus]) == 0)
     model.setObjective(quicksum(gains), "maximize")

@@ -137,6 +137,11 @@ class Search:
             most = self._all_worth  # to pick up a block can undo an opening
         return np.inf if best.forced > NEGLIGIBLE else most - self._cost(switching) - best.score
 
+    def _is_whole(self, switching: Switching) -> bool:
+        return bool(
+            self._stakes.worth[list(switching.feeding)].sum() >= self._all_worth - NEGLIGIBLE
+        )
+
     def _try(self, switching: Switching, floor: float) -> None:
         dispatch, cost = self._dispatch, self._cost(switching)
         dispatch.switch(*self._diagram.states(switching))
@@ -151,7 +156,14 @@ class Search:
         return sum(self._dispatch.tree.ask(AreaAgent.forced)) if self._rules.switches_only else 0
 
     def _walks(self, trial: Trial) -> list[Walk]:
-        if self._lead(trial.switching) + 2 * self._dearest <= 0:  # a move may undo two operations
+        # A move can undo two operations where an open point has moved. Otherwise it adds one.
+        has_moved = self._diagram.operations(trial.switching.closed) > len(
+            self._diagram.ties(trial.switching)
+        )
+        saving = (
+            2 * self._dearest if has_moved else -self._cheapest * self._is_whole(trial.switching)
+        )
+        if trial is not self.best and self._lead(trial.switching) + saving <= 0:
             return []
         self._enter(trial)
         trial.served, trial.ticket = self._dispatch.relax(FINE), self._dispatch.remember()

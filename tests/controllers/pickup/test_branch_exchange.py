@@ -234,3 +234,35 @@ def test_the_classic_systems_reach_their_best_known_plans(others_feeders, row):
     case = list(csv.DictReader(table.read_text().splitlines()))[row]
     result = cosim.run(scenario_of(others_feeders.parent / case["feeder"], case["fault"]))
     assert result.holds and result.objective >= 0.99 * float(case["best_objective"])
+
+
+def test_with_switches_only_a_part_stays_dead(tmp_path):
+    master = two_legs(tmp_path, more="Edit Line.lb2 normamps=30 emergamps=40")
+    single, by_switch = (
+        cosim.run(master, faults=["la1"], switches_only=each, supply_kw=[800])
+        for each in (False, True)
+    )
+    assert single.plan.steps[0].loads == {"Load.a2": 0, "Load.a4": 1, "Load.b2": 1, "Load.b4": 0}
+    assert by_switch.holds and by_switch.objective == 648
+
+
+def test_with_switches_only_earlier_steps_open_switches(tmp_path):
+    result = cosim.run(two_legs(tmp_path), supply_kw=[560, 1100, 2000], switches_only=True)
+    assert result.holds
+    assert [round(each.served_kw) for each in result.steps] == [550, 1050, 1650]
+
+
+@pytest.mark.parametrize(
+    ("gear", "taken"),
+    [
+        ({"tie": {"locked": True}}, "tie2"),
+        ({"tie": {"cost_kw": 9}}, "tie2"),
+        ({"tie2": {"manual": True}}, "tie"),
+    ],
+)
+def test_locks_and_costs_choose_the_tie(tmp_path, gear, taken):
+    master = two_legs(tmp_path, more="New Line.tie2 bus1=a3 bus2=b2 switch=yes enabled=no")
+    result = cosim.run({"feeder": str(master), "switchgear": gear}, faults=["la1"])
+    assert result.holds and [n for n, e in switched(result).items() if e == "close"] == [
+        f"Line.{taken}"
+    ]
