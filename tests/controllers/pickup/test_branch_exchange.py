@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from operator_samples import two_ties
 from support import OPEN_TIE, random_feeder, two_legs
 
 import cosim
@@ -266,3 +267,12 @@ def test_locks_and_costs_choose_the_tie(tmp_path, gear, taken):
     assert result.holds and [n for n, e in switched(result).items() if e == "close"] == [
         f"Line.{taken}"
     ]
+
+
+def test_protection_makes_it_take_the_other_tie(tmp_path):
+    """Behind the cheaper tie, a recloser would not see a fault at the far end."""
+    scenario = two_ties(tmp_path, switchgear={"TieC": {"cost_kw": 5}})
+    assert "Line.tieb" in switched(cosim.run(scenario))
+    result = cosim.run(scenario | {"limits": {"protection": True}})
+    assert result.holds and result.attempts[0].violations.keys() == {"protection"}
+    assert "Line.tiec" in switched(result) and result.served_kw == pytest.approx(1900, abs=0.1)
