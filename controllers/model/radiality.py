@@ -6,15 +6,17 @@ cannot restore a three-phase area.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import networkx as nx
 import numpy as np
 
 from controllers.model.grid import Grid
 from controllers.model.program import Builder, Role, sparse
 from feeders.arrays import Bools, Floats, Ints, Sparse
 from feeders.network import topology
+
+if TYPE_CHECKING:  # imported late, since the default controller has no use for it
+    import networkx as nx
 
 _SUPPLY = -1  # the root of the graph of zone phases
 
@@ -62,6 +64,8 @@ class Wiring:
         self.arcs = self._possible_arcs()
 
     def _possible_arcs(self) -> list[Arc]:
+        import networkx as nx
+
         grid, zone_phase, arcs = self.grid, self.node_zone_phase.tolist(), []
         for position, index in enumerate(grid.switches):
             if self.is_locked[position] and not self.normally_closed[position]:
@@ -93,11 +97,15 @@ class Wiring:
         others = set(zone.tolist()) - children - self.self_fed
         return all(any(not fed & children for fed in into.get(each, ())) for each in others)
 
-    def graph(self, arcs: list[Arc]) -> nx.DiGraph:
+    def graph(self, arcs: list[Arc]) -> "nx.DiGraph":
+        import networkx as nx
+
         return nx.DiGraph([*self._fixed_edges, *(pair for arc in arcs for pair in arc.pairs)])
 
     def loopable_zone_phases(self) -> list[set[int]]:
         """The groups of zone phases that could feed each other in a ring, with no source."""
+        import networkx as nx
+
         groups = []
         for group in nx.strongly_connected_components(self.graph(self.arcs)):
             conductors = {
