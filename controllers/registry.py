@@ -42,10 +42,12 @@ CONTROLLERS = {
     "dmpc": Entry(
         "Real-time crew routing by a genetic algorithm over Aitken-DMPC (Fu and others)",
         {"storm": "storm.dmpc.controller:Dmpc"},
+        published={"storm": "storm.dmpc.published:PublishedDmpc"},
     ),
     "pre-designed": Entry(
         "The same paper's baseline, which routes the crews once and keeps the routes",
         {"storm": "storm.dmpc.controller:PreDesigned"},
+        published={"storm": "storm.dmpc.published:PublishedPreDesigned"},
     ),
     "tl-atc": Entry(
         "Three-loop target cascading between transmission and distribution (Zhao and others)",

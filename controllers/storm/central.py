@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.agents.context import Context
+from controllers.agents.context import Context, Effort
+from controllers.agents.power_flow import PowerFlow
 from controllers.model.lindistflow import Formulation
 from controllers.model.program import Builder, Program, Role
 from controllers.model.radiality import add_switching
@@ -166,6 +167,9 @@ class CentralStorm(StormController):
     def adopt(self, model: StormModel) -> None:
         self.model, self.decoder, self._last = model, Decoder(model), None
 
+    def power_flow(self, model: StormModel) -> PowerFlow:
+        return PowerFlow(model.case, Context(), Effort())  # in one place, so nothing is sent
+
     def decide(self, situation: Situation) -> Decision:
         self.context.progress("HiGHS: window")
         model, genes = self.model, self.decoder.genes
@@ -174,7 +178,7 @@ class CentralStorm(StormController):
         # The window says nothing about the jobs that end after it.
         begun = solved.routes or [[] for _ in situation.crews]
         routes = completed(begun, situation, urgencies(model, situation) ** 0.5)
-        out = {*situation.under_repair, *(job.line for job in situation.jobs)}
+        out = situation.unrepaired
         allowed = np.ones(len(genes)) if solved.closed is None else solved.closed[genes]
         islands = self.decoder.islands(
             bytes(line not in out for line in model.lines), (allowed > 0.5).tobytes()

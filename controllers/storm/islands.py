@@ -5,11 +5,15 @@ then grows outwards, through normal switches first, then ties, and a generator f
 grid has not arrived. So every chromosome stands for a radial network, phase by phase.
 """
 
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 from controllers.storm.problem import Island, StormModel
+
+# Zones and closed switches as one set of bits, the zones first. The search decodes tens of
+# thousands of states, and such sets are quick to join and to look up.
+Bits = int
 
 
 class _Feed(NamedTuple):
@@ -17,20 +21,10 @@ class _Feed(NamedTuple):
 
     gene: int
     switch: int
+    line: int  # its place among the damaged lines, or -1
     parent: int  # a zone
     child: int
     zone_phases: tuple[int, ...]  # of the child
-
-
-class _Blocks(NamedTuple):
-    """Zones, and their zone phases, as the lines in service join them."""
-
-    of_zone: list[int]
-    zones: dict[int, list[int]]
-    lines: dict[int, list[int]]
-    group: list[int]  # of each zone phase
-    unfed: dict[int, set[int]]  # the groups of zone phases that a block needs a switch for
-    out: set[int]  # the unrepaired lines
 
 
 class Decoder:
@@ -38,9 +32,14 @@ class Decoder:
         self.model = model
         wiring, grid = model.wiring, model.grid
         self.genes = [at for at, is_operable in enumerate(model.is_operable) if is_operable]
-        self._damaged = [model.position.get(name, -1) for name in model.lines]
+        self._zones = len(wiring.zone_bus)
         self._zone_of_phase: list[int] = wiring.zone_of_phase.tolist()
-        self._zone_pairs: list[list[int]] = model.switch_zones.T.tolist()
+        damaged = [model.position.get(name, -1) for name in model.lines]
+        self._plain_lines = [
+            (line, *model.switch_zones[:, at].tolist(), self._bit(at))
+            for line, at in enumerate(damaged)
+            if at >= 0 and not model.is_operable[at]
+        ]
         of_node = wiring.node_zone_phase.tolist()
         self._zone_phase_pairs = [
             [(of_node[grid.link_start[k]], of_node[grid.link_end[k]]) for k in grid.links_of[index]]
@@ -56,6 +55,7 @@ class Decoder:
             _Feed(
                 self.genes.index(arc.switch),
                 arc.switch,
+                damaged.index(arc.switch) if arc.switch in damaged else -1,
                 self._zone_of_phase[arc.pairs[0][0]],
                 self._zone_of_phase[arc.pairs[0][1]],
                 tuple(child for _, child in arc.pairs),
@@ -64,75 +64,83 @@ class Decoder:
             if model.is_operable[arc.switch]
         ]
         self._feeds = sorted(feeds, key=rank)
-        self._blocks = lru_cache(maxsize=256)(self._join)
+        self._cover, self._island = cache(self._cover_anew), cache(self._island_anew)
+
+    def _bit(self, switch: int) -> Bits:
+        return 1 << self._zones + switch
 
     def islands(self, repaired: bytes, allowed: bytes) -> list[Island]:
         """One byte for each of the model's damaged lines, and one for each gene."""
-        blocks = self._blocks(repaired)
-        block = blocks.of_zone
-        root = {block[zone]: zone for zone in self.model.source_zones}
-        switches: dict[int, list[int]] = {zone: [] for zone in root.values()}
+        block = self._blocks(repaired)
+        source_of = {block[zone]: zone for zone in self.model.source_zones}
+        fed = {zone: bits for bits, zone in source_of.items()}
         feeds = [
-            (block[feed.parent], block[feed.child], feed)
-            for feed in self._feeds
-            if allowed[feed.gene] and feed.switch not in blocks.out
+            (block[parent], block[child], number)
+            for number, (gene, _, line, parent, child, _) in enumerate(self._feeds)
+            if allowed[gene] and (line < 0 or repaired[line]) and block[parent] != block[child]
         ]
         while True:
-            feeds = [each for each in feeds if each[1] not in root]
-            for parent, child, _ in feeds:
-                if parent in root:
-                    own = (f for p, c, f in feeds if c == child and root.get(p) == root[parent])
-                    if closed := _cover(blocks, child, own):
-                        root[child] = root[parent]
-                        switches[root[parent]] += closed
+            for parent, child, number in feeds:
+                if parent in source_of and child not in source_of:
+                    source = source_of[parent]
+                    closed = self._cover(child, number) or self._cover(
+                        child, *[n for p, c, n in feeds if c == child and p & fed[source]]
+                    )
+                    if closed:
+                        source_of[child] = source
+                        fed[source] |= child | closed
                         break
             else:
                 break
-
-        zones: dict[int, list[int]] = {zone: [] for zone in switches}
-        for fed, source in root.items():
-            zones[source] += blocks.zones[fed]
-            switches[source] += blocks.lines.get(fed, ())
+        formers = self.model.former_of_zone
         return [
-            Island(tuple(sorted(zones[source])), tuple(sorted(switches[source])))
-            for source in zones
-            if switches[source] or source not in self.model.former_of_zone
+            self._island(b) for zone, b in fed.items() if b >> self._zones or zone not in formers
         ]
 
-    def _join(self, repaired: bytes) -> _Blocks:
-        states = list(zip(self._damaged, repaired, strict=True))
-        operable = self.model.is_operable
-        closed = [at for at, is_back in states if is_back and at >= 0 and not operable[at]]
-        block = _labels(len(self.model.wiring.zone_bus), [self._zone_pairs[at] for at in closed])
-        pairs = [pair for at in closed for pair in self._zone_phase_pairs[at]]
+    def _blocks(self, repaired: bytes) -> list[Bits]:
+        """For each zone, all that the repaired lines join it to."""
+        head, bits = list(range(self._zones)), [1 << zone for zone in range(self._zones)]
+        for line, one, other, bit in self._plain_lines:
+            if repaired[line]:
+                while head[one] != one:
+                    one = head[one]
+                while head[other] != other:
+                    other = head[other]
+                if other < one:
+                    one, other = other, one
+                head[other] = one
+                bits[one] |= bits[other] | bit
+        for zone, above in enumerate(head):
+            bits[zone] = bits[above]
+        return bits
+
+    def _cover_anew(self, block: Bits, *feeds: int) -> Bits:
+        """Switches that feed each phase of a block exactly once; none if one would stay dark."""
+        lines = self._island(block).switches
+        pairs = [pair for at in lines for pair in self._zone_phase_pairs[at]]
         group = _labels(len(self._zone_of_phase), pairs)
-        out = {at for at, is_back in states if not is_back}
-        joined = _Blocks(block, {}, {}, group, {each: set() for each in block}, out)
-        for zone, label in enumerate(block):
-            joined.zones.setdefault(label, []).append(zone)
-        for at in closed:
-            joined.lines.setdefault(block[self._zone_pairs[at][0]], []).append(at)
-        self_fed = {group[zone_phase] for zone_phase in self.model.wiring.self_fed}
-        for label, zone in zip(group, self._zone_of_phase, strict=True):
-            if label not in self_fed:
-                joined.unfed[block[zone]].add(label)
-        return joined
+        needed = {
+            label for label, z in zip(group, self._zone_of_phase, strict=True) if block >> z & 1
+        }
+        needed -= {group[zone_phase] for zone_phase in self.model.wiring.self_fed}
+        closed = 0
+        for feed in map(self._feeds.__getitem__, feeds):
+            groups = {group[zone_phase] for zone_phase in feed.zone_phases}
+            if groups <= needed:
+                needed -= groups
+                closed |= self._bit(feed.switch)
+        return 0 if needed else closed
+
+    def _island_anew(self, bits: Bits) -> Island:
+        digits = f"{bits:b}"[::-1]
+        zones, switches = digits[: self._zones], digits[self._zones :]
+        return Island(
+            tuple([at for at, digit in enumerate(zones) if digit == "1"]),
+            tuple([at for at, digit in enumerate(switches) if digit == "1"]),
+        )
 
 
-def _cover(blocks: _Blocks, block: int, feeds: Iterable[_Feed]) -> list[int]:
-    """Switches that feed each phase of a block exactly once; none if a phase would stay dark."""
-    needed, closed = set(blocks.unfed[block]), []
-    for feed in feeds:
-        groups = {blocks.group[zone_phase] for zone_phase in feed.zone_phases}
-        if groups <= needed:
-            needed -= groups
-            closed.append(feed.switch)
-            if not needed:
-                return closed
-    return []
-
-
-def _labels(size: int, pairs: Iterable[Sequence[int]]) -> list[int]:
+def _labels(size: int, pairs: Sequence[tuple[int, int]]) -> list[int]:
     """As `topology.components`, which is far slower on graphs this small."""
     label = list(range(size))
     for one, other in pairs:

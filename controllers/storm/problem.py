@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.model.corrections import Corrections, uncorrected
+from controllers.model.corrections import Corrections, predicted_pu, uncorrected
 from controllers.model.grid import Grid
 from controllers.model.lindistflow import Flow, FlowModel, Formulation, serve_firm_loads
 from controllers.model.prediction import plan_steps
@@ -16,12 +16,15 @@ from controllers.model.radiality import Switching, Wiring
 from controllers.solvers.rounding import rounding_tiers
 from feeders.arrays import Bools, Floats, Ints
 from feeders.case import Case
-from feeders.scenario.plan import PlanStep
+from feeders.network.state import AcState
+from feeders.scenario.plan import Plan, PlanStep, Setting, spell_out
 from feeders.storm.feeder import StormFeeder
 from feeders.storm.generators import Former
 
-# Of a forming generator's rating, for each replay so far.
+# Of a forming generator's rating, for each refit so far.
 _FORMING_MARGIN = 0.003
+# A model is close enough to AC within these: in pu, and of the load served.
+_CLOSE_VOLTAGE_PU, _CLOSE_POWER = 9e-4, 2.5e-3
 
 
 class Island(NamedTuple):
@@ -51,6 +54,7 @@ class StormModel:
         paid = feeder.cost_per_kwh[feeder.cost_per_kwh > 0]
         typical = float(np.median(paid)) if paid.size else 1.0
         self.cost_unit = typical * grid.base_kva * feeder.step_min / 60
+        self._on_paper: dict[int, Formulation] = {}
 
     def tiers(self, islands: Sequence[Island]) -> tuple[Ints, Ints]:
         on = {at for each in islands for at in each.switches}
@@ -128,14 +132,20 @@ class StormModel:
         )
         builder.rows(bus, [(total, p)], lower=0, lazy=True)
 
-    def dispatch(self, level: int, corrections: Corrections, with_margin: bool) -> Formulation:
+    def on_paper(self, level: int) -> Formulation:
+        """One step on the paper's lossless model."""
+        if level not in self._on_paper:
+            self._on_paper[level] = self._dispatch(level, self.uncorrected())
+        return self._on_paper[level]
+
+    def dispatch(self, level: int, corrections: Corrections) -> Formulation:
         """One step, for a topology that is yet to be put into its bounds.
 
         Its rounding margin is what rounding one tap can do to a voltage.
         """
-        plain = self._dispatch(level, corrections)
+        plain = self._dispatch(level, corrections) if corrections.rounds else self.on_paper(level)
         step_pu = max((each.step_pu for each in self.case.network.regulators), default=0)
-        if not with_margin or not step_pu or self.case.scenario.controls.taps == "fixed":
+        if not step_pu or self.case.scenario.controls.taps == "fixed":
             return plain
         low, high = corrections.band_pu
         rounding_margin = np.minimum(step_pu / 2 * high, (high - low) / 4)
@@ -194,3 +204,35 @@ class StormModel:
         source_kw = round(float(grid_pu) * self.grid.base_kva, 3)
         prediction = step.prediction.model_copy(update={"source_kw": source_kw})
         return step.model_copy(update={"switches": switches, "prediction": prediction})
+
+    def setting(self, step: PlanStep, level: int, unrepaired: Sequence[str]) -> Setting:
+        """The step with its damaged lines open, and with its loads at their profiles."""
+        network = self.case.network
+        (setting,) = spell_out(Plan(steps=[step]), network)
+        shares = setting.load_shares(network) * self.feeder.load_factors[level]
+        return replace(
+            setting,
+            closed=setting.closed | dict.fromkeys(unrepaired, False),
+            shares={e.name: share for e, share in zip(network.loads, shares.tolist(), strict=True)},
+        )
+
+    def is_borne_out(self, setting: Setting, level: int, state: AcState) -> bool:
+        """Whether a power flow is close to the step's prediction, and overloads no generator."""
+        network, nodes = self.case.network, self.grid.nodes
+        grid_kw = -state.drawn_kva(network.sources).sum().real
+        for former in self.feeder.formers:
+            unit, first = former.generator, network.conductor_spans[former.source.name].start
+            # What it would give if every phase were loaded like this one.
+            kva = -state.conductor_kva[first : first + former.phases] * former.phases
+            most_kw = unit.max_kw * self.feeder.generator_factors[level, former.index]
+            beyond = kva.real - most_kw, kva.imag - unit.max_kvar, unit.min_kvar - kva.imag
+            if max(np.max([*beyond, np.abs(kva) - unit.kva]), -kva.real.mean()) > 1e-2:
+                return False
+            grid_kw -= kva.real.mean()
+        assert setting.prediction is not None and setting.prediction.source_kw is not None
+        errors_pu = np.abs(predicted_pu(self.grid, setting) - state.magnitudes_pu[nodes])
+        load_kw = max(state.drawn_kva(network.loads).real.sum(), 1.0)
+        return bool(
+            not (errors_pu[state.live[nodes]] > _CLOSE_VOLTAGE_PU).any()
+            and abs(grid_kw - setting.prediction.source_kw) <= _CLOSE_POWER * load_kw
+        )

@@ -2,9 +2,13 @@
 
 Fu, Núñez and De Schutter publish how many damages, crews, depots and events each case has, but
 show the places only in pictures. Each case's seed is its number.
+
+The targeted storms need the pre-designed plan, so `python -m benchmarks.storm write` writes those.
 """
 
 import json
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +26,14 @@ class Size(NamedTuple):
     repair_changes: int
     blocked_roads: int
     new_damages: int
+
+
+class Repair(NamedTuple):
+    """As the pre-designed plan has it."""
+
+    damage: int
+    start_min: float
+    end_min: float
 
 
 # Published: Table I, Table II, and Section V-A.
@@ -54,6 +66,13 @@ allow_intact_voltages = false
 
 [storm]
 """
+_TARGETED_HEADING = """\
+# Written by benchmarks/storm/targeted.py. Synthetic, and TARGETED: it is ieee123-storm-{1} with its
+# blocked roads and longer repairs aimed at the repairs that the pre-designed plan depends on most.
+# It is built to favour planning again, so it is no evidence of what a typical storm saves.
+format = 1
+description = "Storm {1}, with events aimed at the pre-designed plan (synthetic, targeted)"
+""" + _HEADING[_HEADING.index("feeder =") :]
 
 
 def draw(network: Network, size: Size, seed: int) -> dict[str, Any]:
@@ -116,18 +135,39 @@ def _published_events(new_line: str) -> list[dict[str, Any]]:
     ]
 
 
-def built_in(network: Network, number: int) -> str:
+def aimed_events(critical: Sequence[Repair], size: Size, seed: int) -> list[dict[str, Any]]:
+    """The first repairs' roads are blocked as their crews arrive; the next take twice as long."""
+    rng, events = np.random.default_rng([seed, 1]), []
+    for rank, repair in enumerate(critical[: size.blocked_roads + size.repair_changes]):
+        index = repair.damage
+        if rank < size.blocked_roads:
+            start = int(rng.integers(1, max(math.ceil(repair.start_min), 2)))
+            end = math.ceil(repair.start_min) + int(rng.integers(10, 31))
+            events += [_event(start, "road-blocked", index), _event(end, "road-open", index)]
+        else:
+            at = int(rng.integers(1, math.ceil(repair.end_min)))
+            events.append(_event(at, "repair-time", index, repair_min=2 * REPAIR_MIN[index]))
+    return events
+
+
+def built_in(network: Network, number: int, critical: Sequence[Repair] = ()) -> str:
+    """With the repairs, the most critical first, the targeted storm. Its new damages stay."""
     storm = draw(network, CASES[number - 1], seed=number)
     if number == 1:
         (new_line,) = (each["line"] for each in storm["events"] if "line" in each)
         storm["events"] = _published_events(new_line)
+    if critical:
+        events = [each for each in storm["events"] if "line" in each]
+        events += aimed_events(critical, CASES[number - 1], number)
+        storm["events"] = sorted(events, key=lambda each: each["at_min"])
     costs = storm.pop("load_costs")
     text = [f"km_per_unit = {storm.pop('km_per_unit')}"]
     for key, rows in storm.items():
         cells = (", ".join(f"{k} = {json.dumps(v)}" for k, v in row.items()) for row in rows)
         text += [f"{key} = [", *(f"  {{ {each} }}," for each in cells), "]"]
     text += ["", "[storm.load_costs]", *(f'"{name}" = {cost}' for name, cost in costs.items())]
-    return _HEADING.format(CASES[number - 1]) + "\n".join(text) + "\n"
+    heading = _TARGETED_HEADING if critical else _HEADING
+    return heading.format(CASES[number - 1], number) + "\n".join(text) + "\n"
 
 
 def ieee123() -> Network:

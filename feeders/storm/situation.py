@@ -26,3 +26,7 @@ class Situation:
     busy_min: Floats  # until each crew has finished the repair in hand
     reach_min: Floats  # from each crew to each job; infinite where no road leads there
     between_min: Floats  # from each job to each job
+
+    @property
+    def unrepaired(self) -> list[str]:
+        return [*self.under_repair, *(job.line for job in self.jobs)]

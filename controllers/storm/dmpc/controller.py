@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from controllers.agents.context import Context
+from controllers.agents.power_flow import PowerFlow
 from controllers.base import settings_for
 from controllers.model.lindistflow import Formulation
 from controllers.storm.controller import Decision, StormController
 from controllers.storm.dmpc.coordination import Coordination, DmpcSettings
 from controllers.storm.dmpc.costs import IslandCosts
-from controllers.storm.dmpc.genetic import search
+from controllers.storm.dmpc.search import best_switching, search
 from controllers.storm.dmpc.window import Chromosomes, Window
 from controllers.storm.problem import Island, StormModel
 from controllers.storm.routes import Routes, completed, urgencies
@@ -28,18 +29,22 @@ _MOST_HORIZON_STEPS = MAX_STEPS // 4
 
 class Bilevel(StormController):
     name: ClassVar[str]
+    system_agent: ClassVar[type[Coordination]] = Coordination
     _allowed: Bools | None = None
 
     def __init__(self, feeder: StormFeeder, context: Context) -> None:
         super().__init__(feeder, context)
         self.settings = settings_for(self.name, DmpcSettings, feeder.case)
-        self.coordination = Coordination(self.settings, context, self.effort)
+        self.coordination = self.system_agent(self.settings, context, self.effort)
         self.rng = np.random.default_rng(context.seed)
         self._routes: list[list[str]] | None = None
 
     def adopt(self, model: StormModel) -> None:
         self.coordination.settle(model)
         self.island_costs = IslandCosts(model, self.coordination.served)
+
+    def power_flow(self, model: StormModel) -> PowerFlow | None:
+        return PowerFlow(model.case, self.context, self.effort, self.coordination.bus_subsystem)
 
     def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
         return self.coordination.dispatch(formulation, islands)
@@ -49,6 +54,7 @@ class Bilevel(StormController):
         return super().details() | {
             "agents": agents,
             "clusters": self.coordination.clusters,
+            "prices": self.coordination.prices_taken,
             "local_solves": agents * self.effort.iterations,
         }
 
@@ -56,7 +62,10 @@ class Bilevel(StormController):
         return np.ones((steps, len(self.island_costs.decoder.genes)), dtype=bool)
 
     def search(self, window: Window, *seeds: Chromosomes) -> Chromosomes:
-        return search(window, Chromosomes.joined(*seeds), self.settings, self.rng, self.context)
+        joined = Chromosomes.joined(*seeds)
+        best, is_settled = search(window, joined, self.settings, self.rng, self.context)
+        self.is_complete &= is_settled
+        return best
 
     def greedy_seeds(self, situation: Situation, steps: int) -> list[Chromosomes]:
         """Routes by the nearest job, and by the nearest for the load behind it."""
@@ -95,9 +104,7 @@ class Bilevel(StormController):
             situation, jobs=(), under_repair=out, reach_min=none, between_min=none[:0]
         )
         window = Window(self.island_costs, present, 1)
-        idle: Routes = [[] for _ in situation.crews]
-        seeds = Chromosomes.of(idle, allowed[None]), Chromosomes.of(idle, self.all_allowed(1))
-        best = self.search(window, *seeds)
+        best = best_switching(window, Chromosomes.of([[] for _ in situation.crews], allowed[None]))
         return best.allowed[0, 0], self.island_costs.islands(window.states(best)[0])
 
 
@@ -106,22 +113,25 @@ class Dmpc(Bilevel):
 
     name = "dmpc"
 
-    def decide(self, situation: Situation) -> Decision:
-        steps = self.feeder.window_steps
-        # Remark 2: start from the pre-designed plan, and later from the last plan, moved on.
+    def warm_start(self, situation: Situation) -> Chromosomes:
+        """Remark 2: the pre-designed plan at first, and later the last plan, moved on a step."""
         if self._allowed is None:
             designed = self.predesign(situation)
-            routes, allowed = designed.routes(0), designed.allowed[0, :steps]
-        else:
-            routes = self.kept_routes(situation)
-            allowed = np.vstack([self._allowed[1:], self._allowed[-1:]])
-        window = Window(self.island_costs, situation, steps)
-        warm = Chromosomes.of(routes, allowed)
-        best = self.search(window, warm, *self.greedy_seeds(situation, steps))
+            return replace(designed, allowed=designed.allowed[:, : self.feeder.window_steps])
+        allowed = np.vstack([self._allowed[1:], self._allowed[-1:]])
+        return Chromosomes.of(self.kept_routes(situation), allowed)
+
+    def decide(self, situation: Situation) -> Decision:
+        window = Window(self.island_costs, situation, self.feeder.window_steps)
+        seeds = self.warm_start(situation), *self.greedy_seeds(situation, window.steps)
+        best = self.search(window, *seeds)
         best.allowed[0, 0], islands = self.switch(situation, best.allowed[0, 0])
-        self._allowed = best.allowed[0]
-        self.keep(best.routes(0), situation)
-        return Decision(best.routes(0), islands, window.cost(best), self.coordination.prices_agreed)
+        return self.adopted(window, best, islands)
+
+    def adopted(self, window: Window, best: Chromosomes, islands: list[Island]) -> Decision:
+        self._allowed, cost = best.allowed[0], float(window.costs(best)[0])
+        self.keep(best.routes(0), window.situation)
+        return Decision(best.routes(0), islands, cost, self.coordination.prices_agreed)
 
 
 class PreDesigned(Bilevel):

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from enum import Enum, auto
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -22,25 +22,26 @@ from feeders.errors import NoPlanError
 
 _MEASURE_EVERY = 4
 _MISMATCH = 0.02  # in pu, for each unit of tolerance
+# Times the tolerance: for a dispatch that only guides a choice, and for the one that is applied.
+_ROUGH, _FINE = 4.0, 0.25
 _PATIENCE, _STANDING = 10, 0.97  # measurements, and the least mismatch among them over the largest
 _MOST_SCALE = 1e4
-# Taps and capacitors as last applied, rounded with a margin, as in the intact feeder, or rounded
-# with less of a margin.
-_WAYS = ("kept", 1.5, "intact", 1.0, 0.0)
+# Taps and capacitors as last applied, or rounded with so many margins. A narrow band allows none.
+WAYS = ("kept", 1.5, 0.0)
 _ROUNDING_LOSS, _NOISE = 0.003, 1e-4  # of the load lost, and of all load
-_APPLIED = "applied"
+APPLIED = "applied"
 _MOST_LOADS_WANTED = 60  # in one subsystem; a local solve grows with the square of its loads
 
 
 class DmpcSettings(SearchSettings):
-    aitken: bool = True
+    aitken: bool | None = None
     subsystems: Annotated[int, Field(ge=1)] | None = None
-    penalty: Annotated[float, Field(gt=0)] = 10.0  # γ_b
+    penalty: Annotated[float, Field(gt=0)] = 3.0  # γ_b
     tolerance: Annotated[float, Field(gt=0)] = 0.01
     max_iterations: Annotated[int, Field(ge=1)] = 2000  # for one dispatch
 
 
-class _End(Enum):
+class End(Enum):
     AGREED = auto()
     LIMIT = auto()  # of iterations or time
     APART = auto()  # no price brings the subsystems together
@@ -48,14 +49,19 @@ class _End(Enum):
 
 
 class _StoppedError(Exception):
-    def __init__(self, end: _End) -> None:
+    def __init__(self, end: End) -> None:
         super().__init__(end)
         self.end = end
 
 
 class Coordination:
+    agent: ClassVar[type[Subsystem]] = Subsystem
+    aitken_by_default: ClassVar[bool] = False
+
     def __init__(self, settings: DmpcSettings, context: Context, effort: Effort) -> None:
         self.settings, self.driver = settings, Driver(context, effort)
+        self.uses_aitken = self.aitken_by_default if settings.aitken is None else settings.aitken
+        self.prices_taken = 0
         self.prices_agreed = True  # until one is taken from an iterate at its limit
 
     def settle(self, model: StormModel) -> None:
@@ -63,13 +69,13 @@ class Coordination:
         self.model, settings = model, self.settings
         if not self.driver.size:
             wanted = max(4, len(model.load_zone) // _MOST_LOADS_WANTED)
-            self._bus_subsystem = cut_subsystems(model.grid, settings.subsystems or wanted)
-            own = [(settings.penalty, settings.aitken)] * (int(self._bus_subsystem.max()) + 1)
-            self.agents = self.driver.spawn(Subsystem, own)
+            self.bus_subsystem = cut_subsystems(model.grid, settings.subsystems or wanted)
+            own = [(settings.penalty, self.uses_aitken)] * (int(self.bus_subsystem.max()) + 1)
+            self.agents = self.driver.spawn(self.agent, own)
         self._cover_new_buses()
-        program = self._on_paper(0)
-        areas = partition(program, self._bus_subsystem)
-        zone = np.zeros(len(self._bus_subsystem), dtype=int)
+        program = model.on_paper(0).program
+        areas = partition(program, self.bus_subsystem)
+        zone = np.zeros(len(self.bus_subsystem), dtype=int)
         zone[model.grid.node_bus] = model.wiring.node_zone
         self.agents.scatter(Subsystem.settle, [(a, zone[a.program.variables.bus]) for a in areas])
         self._integers = [a.ids[a.program.variables.role == Role.TOPOLOGY] for a in areas]
@@ -87,29 +93,27 @@ class Coordination:
 
     def _cover_new_buses(self) -> None:
         """Damage on a secondary brings its buses into the model."""
-        grid, subsystem = self.model.grid, self._bus_subsystem
+        grid, subsystem = self.model.grid, self.bus_subsystem
         for node in np.flatnonzero(subsystem[grid.node_bus] < 0):
             subsystem[grid.node_bus[node]] = subsystem[grid.node_bus[grid.link_start[node]]]
 
     @property
     def clusters(self) -> dict[str, int]:
-        buses = zip(self.model.case.network.buses, self._bus_subsystem.tolist(), strict=True)
+        buses = zip(self.model.case.network.buses, self.bus_subsystem.tolist(), strict=True)
         return {bus.name: number + 1 for bus, number in buses if number >= 0}
-
-    def _on_paper(self, level: int) -> Program:
-        return self.model.dispatch(level, self.model.uncorrected(), with_margin=False).program
 
     def served(self, level: int, islands: Sequence[Island]) -> Floats | None:
         """On the paper's model: lossless, and with taps and capacitors continuous."""
         model = self.model
         if level not in self._levels:
-            self._learn(level, self._on_paper(level))
+            self._learn(level, model.on_paper(level).program)
             self._levels.add(level)
         self._begin(level, islands)
-        end = self._agree("price", self.settings.tolerance)
-        if end in (_End.APART, _End.INFEASIBLE):
+        self.prices_taken += 1
+        end = self._agree("price")
+        if end in (End.APART, End.INFEASIBLE):
             return None
-        self.prices_agreed &= end is _End.AGREED
+        self.prices_agreed &= end is End.AGREED
         served = self.agents.broadcast(Subsystem.served, len(model.wiring.zone_bus))
         return np.asarray(np.sum(served, axis=0) * model.cost_unit)
 
@@ -119,23 +123,23 @@ class Coordination:
         Ways to place them are tried in turn, until one is nearly as good as continuous settings.
         """
         program, broadcast = formulation.program, self.agents.broadcast
-        self._learn(_APPLIED, program)
-        self._begin(_APPLIED, islands)
-        relaxed = self._agree("relax", self.settings.tolerance)
-        if relaxed is _End.INFEASIBLE:
+        self._learn(APPLIED, program)
+        self._begin(APPLIED, islands)
+        relaxed = self._agree("relax")
+        if relaxed is End.INFEASIBLE:
             raise NoPlanError("A subsystem cannot meet its own limits on the linear model.")
         least = program.constant + sum(broadcast(Subsystem.cost))
         enough = least * (1 + _ROUNDING_LOSS) + _NOISE * program.constant
 
         best: tuple[tuple[bool, float], Floats] | None = None
-        for way in _WAYS:
+        for way in WAYS:
             end = self._place_settings(way, formulation, islands)
-            if end is not _End.INFEASIBLE:
-                rank = end is not _End.AGREED, program.constant + sum(broadcast(Subsystem.cost))
+            if end is not End.INFEASIBLE:
+                rank = end is not End.AGREED, program.constant + sum(broadcast(Subsystem.cost))
                 if best is None or rank < best[0]:
                     best = rank, self._gathered(program)
                     broadcast(Subsystem.remember_settings)
-            is_hopeless = relaxed is _End.APART or self.driver.out_of_time
+            is_hopeless = relaxed is End.APART or self.driver.out_of_time
             if best is not None and (best[0] <= (False, enough) or is_hopeless):
                 break
         if best is None:
@@ -144,25 +148,24 @@ class Coordination:
 
     def _place_settings(
         self, way: str | float, formulation: Formulation, islands: Sequence[Island]
-    ) -> _End:
-        model, flow, tolerance = self.model, formulation.flow, self.settings.tolerance
-        broadcast = self.agents.broadcast
-        self._begin(_APPLIED, islands)
+    ) -> End:
+        model, flow, broadcast = self.model, formulation.flow, self.agents.broadcast
+        self._begin(APPLIED, islands)
         if isinstance(way, str):
             is_live = model.topology(islands)[model.wiring.node_zone[model.grid.capacitors.node]]
-            broadcast(Subsystem.hold_settings, way == "intact", flow.capacitors[0, is_live > 0])
+            broadcast(Subsystem.hold_settings, flow.capacitors[0, is_live > 0])
         else:
             of_bus, of_regulator = model.tiers(islands)
             for tier in range(of_regulator.max(initial=0) + 1):
                 if tier != 1:
                     broadcast(Subsystem.keep_clear, np.flatnonzero(of_bus >= max(tier, 1)), way)
-                if self._agree("round", tolerance) not in (_End.AGREED, _End.LIMIT):
-                    return _End.INFEASIBLE
+                if self._agree("round") not in (End.AGREED, End.LIMIT):
+                    return End.INFEASIBLE
                 if not tier:
                     broadcast(Subsystem.round_capacitors)
                 broadcast(Subsystem.round_taps, flow.taps[0, of_regulator == tier])
             broadcast(Subsystem.keep_clear, np.zeros(0, dtype=int), 0)
-        return self._agree("polish", tolerance / 4)
+        return self._agree("polish")
 
     def _gathered(self, program: Program) -> Floats:
         x = np.zeros(len(program.variables))
@@ -171,21 +174,31 @@ class Coordination:
         return x
 
     def _learn(self, key: Hashable, program: Program) -> None:
-        self.agents.scatter(Subsystem.learn, partition(program, self._bus_subsystem), key)
+        self.agents.scatter(Subsystem.learn, partition(program, self.bus_subsystem), key)
 
     def _begin(self, key: Hashable, islands: Sequence[Island]) -> None:
         values, self._scale = self.model.topology(islands), 1.0
         self.agents.scatter(Subsystem.begin, [values[ids] for ids in self._integers], key)
 
-    def _agree(self, phase: str, tolerance: float) -> _End:
-        tolerance *= max(self.driver.size / 4, 1) ** 0.5  # the norms add up over the agents
+    def _sweep(self, scale: float | None, measured: bool) -> list[Floats | None]:
+        """Steps 3 and 4."""
+        inboxes = self._bus.deliver(self.agents.broadcast(Subsystem.solve, scale, measured))
+        residuals = self.agents.scatter(Subsystem.update, inboxes, measured)
+        if measured and any(each is None or np.isnan(each[0]) for each in residuals):
+            raise _StoppedError(End.INFEASIBLE)
+        return residuals
 
-        def sweep(scale: float | None, measured: bool) -> list[Floats | None]:
-            inboxes = self._bus.deliver(self.agents.broadcast(Subsystem.solve, scale, measured))
-            squares = self.agents.scatter(Subsystem.update, inboxes, measured)
-            if measured and any(each is None or np.isnan(each[0]) for each in squares):
-                raise _StoppedError(_End.INFEASIBLE)
-            return squares
+    def _agree(self, phase: str) -> End:
+        try:
+            return End.AGREED if self._iterate(phase) else End.LIMIT
+        except _StoppedError as stop:
+            self._scale = 1.0
+            self.agents.broadcast(Subsystem.start_afresh)
+            return stop.end
+
+    def _iterate(self, phase: str) -> bool:
+        tolerance = self.settings.tolerance * (_FINE if phase == "polish" else _ROUGH)
+        tolerance *= max(self.driver.size / 4, 1) ** 0.5  # the norms add up over the agents
 
         mismatches: list[float] = []
 
@@ -202,15 +215,8 @@ class Coordination:
             else:
                 return None
             if self._scale > _MOST_SCALE:
-                raise _StoppedError(_End.APART)
+                raise _StoppedError(End.APART)
             return self._scale
 
-        limits = tolerance * _MISMATCH, tolerance
-        try:
-            most = self.settings.max_iterations
-            agreed = self.driver.iterate(sweep, phase, limits, most, balance, _MEASURE_EVERY)
-            return _End.AGREED if agreed else _End.LIMIT
-        except _StoppedError as stop:
-            self._scale = 1.0
-            self.agents.broadcast(Subsystem.start_afresh)
-            return stop.end
+        limits, most = (tolerance * _MISMATCH, tolerance), self.settings.max_iterations
+        return self.driver.iterate(self._sweep, phase, limits, most, balance, _MEASURE_EVERY)

@@ -4,7 +4,8 @@ Nothing links one step's dispatch to the next, or one island's to another's. Unt
 have dispatched an island, it counts with the most that its generators could serve.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -25,16 +26,17 @@ class IslandCosts:
         self._served: list[float] = []
         self._is_priced: list[bool] = []
         self._numbers: dict[State, list[int]] = {}
-        self._ceilings: dict[int, _Ceiling] = {}
+        self._ceiling = cache(partial(_Ceiling, model))
+        self._whole = cache(lambda level: float(model.feeder.outage_costs(level).sum()))
 
-    def costs(self, level: int, states: Iterable[bytes]) -> list[float]:
+    def costs(self, level: int, states: Sequence[bytes]) -> list[float]:
         """Exact where `price` has been called; a lower bound elsewhere."""
-        if level not in self._ceilings:
-            self._ceilings[level] = _Ceiling(self.model, level)
-        whole, served = self._ceilings[level].whole, self._served.__getitem__
-        states = list(states)
+        whole, served = self._whole(level), self._served.__getitem__
         cost = {each: whole - sum(map(served, self._parts(level, each))) for each in set(states)}
         return [cost[each] for each in states]
+
+    def most_served(self, level: int, island: Island) -> float:
+        return self._ceiling(level).of(island)
 
     def islands(self, state: State) -> list[Island]:
         return [self._islands[each] for each in self._parts(*state)]
@@ -55,7 +57,7 @@ class IslandCosts:
                 continue
             # An island that cannot be held is worse than a dark one.
             zones = list(self._islands[number].zones)
-            saved = -self._ceilings[level].whole if served is None else served[zones].sum()
+            saved = -self._whole(level) if served is None else served[zones].sum()
             self._served[number] = min(self._served[number], float(saved))
             self._is_priced[number] = True
 
@@ -71,7 +73,7 @@ class IslandCosts:
         number = self._number.setdefault((level, island), len(self._islands))
         if number == len(self._islands):
             self._islands.append(island)
-            self._served.append(self._ceilings[level].of(island))
+            self._served.append(self.most_served(level, island))
             self._is_priced.append(False)
         return number
 
@@ -82,7 +84,6 @@ class _Ceiling:
     def __init__(self, model: StormModel, level: int) -> None:
         self.model, grid, feeder = model, model.grid, model.feeder
         costs = feeder.outage_costs(level)
-        self.whole = float(costs.sum())
         zones = len(model.wiring.zone_bus)
         self._zone_cost = np.bincount(model.load_zone, costs * grid.loads.attached, zones).tolist()
 

@@ -7,7 +7,7 @@ unchanged, and a message that is lost cannot make them drift apart.
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from controllers.model.program import Role, Variables
 from controllers.solvers.subproblem import Condensed, LocallyInfeasibleError, undefined
 from feeders.arrays import Bools, Floats, Ints
 
-# Aitken's step assumes a geometric series. Where the steps shrink more slowly than this, it divides
-# by little and overshoots, because the multipliers spiral in.
-_STEEPEST_RATIO = 0.5
+# The ratio of a multiplier's two steps is 0 where both sides give way, ½ where one does, and 1
+# where neither does. Near 1, (8c) divides by next to nothing.
+STEEPEST_RATIO = 0.6
 _ON_FROM = 0.9  # a bank that is only partly wanted may be too much for an island
 
 
@@ -36,23 +36,24 @@ def border(area: Area) -> Border:
     return Border(np.concatenate([[], *shared.values()]).astype(int), sizes)
 
 
-def _stiffness(variables: Variables, is_shared: Bools) -> Floats:
-    """Of each variable against γ_b.
+def _stiffness(variables: Variables) -> Floats:
+    """Of an agent's own decisions, against γ_b.
 
-    One price moves each border's flow by a like share of its size. An agent's own decisions are
-    held lightly at their last values, which makes its programme strictly convex.
+    They are held lightly at their last values, which makes its programme strictly convex.
     """
     role, is_tap = variables.role, variables.upper - variables.lower > 1
     size = np.maximum(variables.size, 1e-3)
     return np.select(
         [role == Role.VOLTAGE, role == Role.SHARE, role == Role.SETTING],
-        [np.where(is_shared, 2.0, 0.3), 0.02 * size, np.where(is_tap, 1e-6, 0.1 * size)],
-        np.where(is_shared, 0.4 / np.maximum(size, 0.02), 0.1),
+        [0.3, 0.02 * size, np.where(is_tap, 1e-6, 0.1 * size)],
+        0.1,
     )
 
 
 class Subsystem:
     """It sees its own area and its inbox, and nothing else."""
+
+    own_weight: ClassVar[float] = 1.0
 
     def __init__(self, penalty: float, aitken: bool) -> None:
         self.penalty, self.aitken = penalty, aitken
@@ -66,11 +67,9 @@ class Subsystem:
         self._zones, self._tracked = zones, np.union1d(undefined(area.program), shared)
         self._border = np.searchsorted(self._tracked, shared)
         tracked = variables.take(self._tracked)
-        is_shared = np.isin(self._tracked, shared)
-        stiffness = self.penalty * _stiffness(tracked, is_shared)
-        self._gamma = stiffness[self._border]
-        self._own = np.where(is_shared, 0, stiffness)
-        self._weights: Floats = self._own + np.bincount(self._border, self._gamma, len(tracked))
+        borders = np.bincount(self._border, minlength=len(tracked))
+        self._own = self.penalty * self.own_weight * _stiffness(tracked) * (borders == 0)
+        self._weights: Floats = self._own + self.penalty * borders
         self._x, self._scale = tracked.start.copy(), 1.0
         self._remembered, self._mean = self._x, self._x[self._border]
         self._is_bank = (tracked.role == Role.SETTING) & (tracked.lower == 0) & (tracked.upper == 1)
@@ -99,7 +98,6 @@ class Subsystem:
         self._scale = scale
         self._problem.price(self._variables.cost / scale)
         self._history: list[Floats] = []
-        self._change_at_jump = np.inf
 
     def start_afresh(self) -> None:
         """After a dispatch that had no solution, whose multipliers grew without bound."""
@@ -128,13 +126,12 @@ class Subsystem:
     def remember_settings(self) -> None:
         self._remembered = self._x
 
-    def hold_settings(self, as_intact: bool, banks: Ints) -> None:
-        """Fix taps and capacitors as last remembered or as in the intact feeder.
+    def hold_settings(self, banks: Ints) -> None:
+        """Fix taps and capacitors as last remembered, or at first as in the intact feeder.
 
         Of the capacitors, only `banks` may be on.
         """
-        variables = self._variables
-        values = np.round(variables.start if as_intact else self._remembered)
+        variables, values = self._variables, np.round(self._remembered)
         values[self._is_bank & ~np.isin(self._area.ids[self._tracked], banks)] = 0
         settings = variables.role == Role.SETTING
         self._fix(settings, np.clip(values, variables.lower, variables.upper)[settings])
@@ -143,7 +140,7 @@ class Subsystem:
         """(7)."""
         if scale is not None:
             self._rescale(scale)
-        pull = self._gamma * (self._mean - self._multipliers)
+        pull = self.penalty * (self._mean - self._multipliers)
         target = (
             np.bincount(self._border, pull, len(self._x)) + self._own * self._x
         ) / self._weights
@@ -156,28 +153,22 @@ class Subsystem:
         return self._offer
 
     def update(self, inbox: Floats, measured: bool) -> Floats | None:
-        """(8a), and every second time (8c). Returns the squares of (9) and of the movement."""
-        before, self._mean = self._mean, (self._offer + inbox) / 2
-        multipliers = self._offer - self._mean
-        apart, self._multipliers = multipliers - self._multipliers, multipliers
-        if self.aitken:
-            self._accelerate(float(apart @ apart))
+        """(8a), which is (10) too. With Aitken's step, (8b) and every second time (8c)."""
+        mean, mean_before = (self._offer + inbox) / 2, self._mean
+        self._history = [*(self._history or [self._multipliers]), self._offer - mean]
+        first, self._multipliers = self._history[0], self._history[-1]
+        # Both solves of (8b) take the border values of the iteration before, so φ is one function.
+        if len(self._history) == 2 + self.aitken:
+            self._multipliers = aitken(*self._history) if self.aitken else self._multipliers
+            self._mean, self._history = mean, []
         if not self._is_feasible:
             return np.full(2, np.nan)
-        if not measured:
-            return None
-        moved = np.concatenate(
-            [self._gamma * (self._mean - before), self._own * (self._x - self._before)]
-        )
-        return np.array([2 * apart @ apart, self._scale**2 * moved @ moved])
+        return self.residuals(self._multipliers - first, mean - mean_before) if measured else None
 
-    def _accelerate(self, change: float) -> None:
-        self._history.append(self._multipliers)
-        if len(self._history) < 3:
-            return
-        if change < self._change_at_jump:
-            self._multipliers, self._change_at_jump = aitken(*self._history), change
-        self._history = [self._multipliers]
+    def residuals(self, step: Floats, mean_step: Floats) -> Floats:
+        """The squares of the mismatch and of the movement, from the steps of λ / γ_b and means."""
+        moved = np.concatenate([self.penalty * mean_step, self._own * (self._x - self._before)])
+        return np.array([2 * step @ step, self._scale**2 * moved @ moved])
 
     def cost(self) -> float:
         return float(self._variables.cost @ self._x)
@@ -195,5 +186,5 @@ class Subsystem:
 def aitken(first: Floats, second: Floats, third: Floats) -> Floats:
     """(8c), for each multiplier whose steps shrink; the others keep the plain step."""
     early, late = second - first, third - second
-    shrinks = np.abs(late) < _STEEPEST_RATIO * np.abs(early)
+    shrinks = np.abs(late) < STEEPEST_RATIO * np.abs(early)
     return third - np.divide(late**2, late - early, out=np.zeros_like(late), where=shrinks)

@@ -12,8 +12,8 @@ from feeders.storm.situation import Situation
 
 _INSTANT_MIN = 1e-9
 # Among equal windows: repair sooner, weightier lines first, and hold no switch open for nothing.
-_HASTE = 1e-4
-_OPEN_GENE = 1e-4  # of one step's cost of all load
+HASTE = 1e-4
+OPEN_GENE = 1e-4  # of one step's cost of all load
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,8 @@ class Window:
         self._job_line = [model.lines.index(job.line) for job in situation.jobs]
         self._first_min, self._next_min = job_times(situation)
         self._weights = urgencies(model, situation)
-        self._open_cost = _OPEN_GENE * float(model.feeder.outage_costs(self.levels[0]).sum())
+        self.outage_cost = sum(float(model.feeder.outage_costs(e).sum()) for e in self.levels)
+        self._open_cost = OPEN_GENE * self.outage_cost / steps
 
     def finish_min(self, chromosomes: Chromosomes) -> Floats:
         """(3m): when each job is done, from now."""
@@ -75,29 +76,35 @@ class Window:
         np.put_along_axis(finish, order, total, axis=1)
         return finish
 
-    def _states(self, chromosomes: Chromosomes, finish_min: Floats) -> list[list[bytes]]:
-        """(3n), for each step and chromosome."""
-        back = np.tile(self._back_min, (len(chromosomes), 1))
+    def in_service(self, finish_min: Floats) -> Bools:
+        """(3n), for each chromosome, step and damaged line."""
+        back = np.tile(self._back_min, (len(finish_min), 1))
         back[:, self._job_line] = finish_min
-        repaired = back[:, None] <= self._starts_min[:, None]
+        return back[:, None] <= self._starts_min[:, None]
+
+    def _states(self, chromosomes: Chromosomes, finish_min: Floats) -> list[list[bytes]]:
+        """For each step and chromosome."""
+        repaired = self.in_service(finish_min)
         flags = np.ascontiguousarray(np.concatenate([repaired, chromosomes.allowed], axis=2))
         if not flags.size:
             return [[b""] * len(chromosomes)] * self.steps
         states: list[list[bytes]] = flags.view(f"V{flags.shape[2]}")[..., 0].T.tolist()
         return states
 
-    def states(self, one: Chromosomes) -> list[State]:
-        states = self._states(one, self.finish_min(one))
-        return [(level, each[0]) for level, each in zip(self.levels, states, strict=True)]
+    def states(self, chromosomes: Chromosomes) -> list[State]:
+        """Step by step, each chromosome's."""
+        states = self._states(chromosomes, self.finish_min(chromosomes))
+        return [(level, s) for level, each in zip(self.levels, states, strict=True) for s in each]
 
-    def cost(self, one: Chromosomes) -> float:
-        """(3a) alone."""
-        return sum(self.island_costs.costs(level, [state])[0] for level, state in self.states(one))
+    def costs(self, chromosomes: Chromosomes, finish_min: Floats | None = None) -> Floats:
+        """(3a)."""
+        finish_min = self.finish_min(chromosomes) if finish_min is None else finish_min
+        steps = zip(self.levels, self._states(chromosomes, finish_min), strict=True)
+        return np.asarray(np.sum([self.island_costs.costs(*each) for each in steps], axis=0))
 
     def fitness(self, chromosomes: Chromosomes) -> Floats:
+        """(3a), and the small costs that tell equal windows apart."""
         finish = self.finish_min(chromosomes)
-        states = self._states(chromosomes, finish)
-        costs = [self.island_costs.costs(*each) for each in zip(self.levels, states, strict=True)]
         held_open = (~chromosomes.allowed).sum(axis=(1, 2))
-        ties = _HASTE * finish @ self._weights + self._open_cost * held_open
-        return np.asarray(np.sum(costs, axis=0) + ties)
+        ties = HASTE * finish @ self._weights + self._open_cost * held_open
+        return np.asarray(self.costs(chromosomes, finish) + ties)

@@ -10,6 +10,8 @@ import cosim
 from controllers.agents.context import Context
 from controllers.agents.team import LocalTeam
 from controllers.storm.dmpc.controller import Dmpc
+from controllers.storm.dmpc.costs import IslandCosts
+from controllers.storm.dmpc.window import Chromosomes
 from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.engines import open_engine
 from feeders.scenario.plan import load_plan
@@ -54,10 +56,58 @@ def test_an_island_is_formed_and_gives_way(feeder, controller):
     assert result.objective == pytest.approx(2 * (570 - 300) / 6, rel=0.01)
 
 
-def test_without_repair_the_lossless_plan_overloads_the_generator(feeder):
-    result = cosim.run(scenario(feeder, generators=DG), repair=False)
+@pytest.mark.parametrize("controller", CONTROLLERS)
+def test_the_first_plan_knows_the_islands_losses(feeder, controller):
+    result = cosim.run(scenario(feeder, generators=DG), controller=controller, repair=False)
+    assert result.holds and 297 < result.steps[0].generation_kw <= 300
+
+
+@pytest.mark.parametrize("controller", CONTROLLERS[:2])
+def test_as_published_the_lossless_plan_overloads_the_generator(feeder, controller):
+    source, exact = scenario(feeder, generators=DG), {"tolerance": 1e-4}
+    result = cosim.run(source, controller=controller, as_published=True, settings=exact)
     assert {each.rule for each in result.violations} == {"generator"}
-    assert result.ending == "restored" and len(result.attempts) == 1
+    assert result.converged and result.ending == "restored" and len(result.attempts) == 1
+    assert result.objective == pytest.approx(2 * (570 - 300) / 6, rel=0.01)
+
+
+def test_as_published_no_bound_ranks_a_chromosome(feeder, monkeypatch):
+    """The bound only finds the pre-designed plan, which the paper takes as given."""
+    monkeypatch.setattr(
+        Dmpc,
+        "predesign",
+        lambda self, situation: Chromosomes.of([[1, 0]], self.all_allowed(6)),
+    )
+    monkeypatch.delattr(IslandCosts, "most_served")
+    result = cosim.run(scenario(feeder), as_published=True)
+    assert repairs(result) == ["trunk", "side"] and result.objective == pytest.approx(190)
+
+
+@pytest.mark.parametrize("as_published", [False, True])
+def test_the_agents_prices_see_a_weak_tie_that_the_bound_does_not(tmp_path, as_published):
+    """The quicker repair reaches all load through the tie, but can carry little of it."""
+    source = scenario(
+        write_feeder(tmp_path, "Edit Line.tie normamps=3 emergamps=3\n"),
+        travel_min={"yard": {"side": 1, "trunk": 10}, "side": {"trunk": 30}},
+        damages=[STORM["damages"][0], STORM["damages"][1] | {"repair_min": 5}],
+    )
+    source["settings"]["dmpc"]["generations"] = 20
+    result = cosim.run(source, as_published=as_published)
+    assert result.converged and repairs(result) == ["trunk", "side"]
+
+
+def test_a_weak_tie_is_held_open_for_a_strong_one(tmp_path):
+    more = (
+        "Edit Line.tie normamps=3 emergamps=3\nNew Line.tie2 bus1=d bus2=b switch=yes enabled=no\n"
+    )
+    result = cosim.run(scenario(write_feeder(tmp_path, more), damages=STORM["damages"][:1]))
+    assert result.holds and result.objective == pytest.approx(0, abs=0.01)
+    assert ("close", "Line.tie2") in actions(result.steps[0])
+
+
+def test_a_search_that_is_cut_short_has_not_converged(feeder):
+    result = cosim.run(scenario(feeder), settings={"generations": 2})
+    assert result.holds and result.ending == "restored" and not result.converged
 
 
 def test_real_time_turns_from_a_blocked_road_and_the_baseline_waits(feeder):
