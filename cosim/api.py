@@ -89,13 +89,15 @@ def run(
         context = Context(seed, deadline, progress or (lambda text: None), team, channel)
         context.progress("reading the feeder")
         outcome = open_study(resolved, opened).run(kind, context, repair and not as_published)
+        context.progress("writing the switching sheet")
+        fields = recording.outcome_fields(opened, outcome)
         versions = recording.versions(opened.version())
     names: dict[str, Any] = {"scenario": resolved.name, "controller": name}
     computing_seconds = sum(each.critical_seconds for each in context.teams)
     apart_seconds = round(computing_seconds + channel.waiting_seconds, 3)
     return Result(
         **names,
-        **recording.outcome_fields(outcome),
+        **fields,
         plan=outcome.chosen.proposal.plan.model_copy(update=names),
         seconds=round(time.monotonic() - started, 3),
         as_published=as_published,
@@ -135,9 +137,10 @@ def validate(
                 raise
             where = f"{plan}, {error.where.removesuffix(' of the plan')}"
             raise InputError(error.cause, error.element, error.field, where) from None
+        fields = recording.replay_fields(opened, replayed, given, {})
         versions = recording.versions(opened.version())
     return Result(
-        **recording.replay_fields(replayed, {}),
+        **fields,
         scenario=resolved.name,
         controller=given.controller,
         converged=None,

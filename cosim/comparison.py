@@ -27,6 +27,7 @@ class Row(NamedTuple):
     iterations: int | None = None
     messages: int | None = None
     seconds: float | None = None
+    final_served_kw: float | None = None
 
 
 SHOWN = {
@@ -109,4 +110,5 @@ def _row(label: str, result: Result, central: Result | None) -> Row:
         result.iterations,
         result.messages,
         result.seconds,
+        result.final_served_kw,
     )

@@ -1,6 +1,7 @@
 """What restoration-cosim makes of a feeder, before any fault."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from rich.console import Group, RenderableType
@@ -15,6 +16,7 @@ from cosim.studies import recording
 from cosim.studies.arguments import ScenarioSource, resolve_scenario
 from feeders.case import Case, build_case
 from feeders.errors import InputError
+from feeders.opendss.text.spelling import respelled
 
 
 class Zone(Record):
@@ -51,6 +53,7 @@ class Inspection(Record):
     max_voltage_error_pu: float | None  # of the linear model; None where it cannot take the feeder
     notes: list[str]
     allowances: list[Allowance]
+    spellings: dict[str, str] = {}
 
     def __str__(self) -> str:
         return as_text(inspection_view(self))
@@ -95,6 +98,7 @@ def inspect(feeder: ScenarioSource, *, switches: Sequence[str] = ()) -> Inspecti
         max_voltage_error_pu=error_pu,
         notes=[*case.circuit.notes, *notes],
         allowances=recording.allowances(case),
+        spellings=case.circuit.spellings,
     )
 
 
@@ -141,21 +145,22 @@ def zones_of(case: Case) -> list[Zone]:
 
 
 def inspection_view(found: Inspection) -> RenderableType:
+    spelled = partial(respelled, spellings=found.spellings)
     zones = [
         (
             f"{each.number}{' (source)' if each.has_source else ''}",
             *(f"{figure:,.0f}" for figure in (each.buses, each.loads, each.load_kw)),
-            each.line or "-",
+            spelled(each.line or "-"),
         )
         for each in found.zones
     ]
     switches = [
         (
-            each.name,
+            spelled(each.name),
             "closed" if each.normally_closed else "open tie",
             str(each.phases),
             "{} - {}".format(*each.zones),
-            "{} - {}".format(*each.buses),
+            " - ".join(spelled(f"Bus.{bus}").removeprefix("Bus.") for bus in each.buses),
         )
         for each in sorted(found.switches, key=lambda each: not each.normally_closed)
     ]
@@ -179,5 +184,5 @@ def inspection_view(found: Inspection) -> RenderableType:
         if switches
         else Text("No line is marked as a switch; mark some with --switch."),
         *section("The intact feeder in AC", state),
-        *section("Simplifications and notes", notes, most=None),
+        *section("Simplifications and notes", list(map(spelled, notes)), most=None),
     )

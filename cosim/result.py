@@ -17,8 +17,8 @@ class Result(ResultData):
     """A plan and its replay. The fields are those of result.json; see docs/results.md."""
 
     def table(self, name: str = "steps") -> "DataFrame":
-        """`steps`, `switching`, `violations`, `voltages`, `loadings`, `attempts`, `residuals`,
-        `crews` or `boundaries`, as a pandas frame."""
+        """`steps`, `sheet`, `switching`, `violations`, `warnings`, `protection`, `voltages`,
+        `loadings`, `attempts`, `residuals`, `crews` or `boundaries`, as a pandas frame."""
         return frame(self, name)
 
     def save(self, folder: str | Path) -> None:

@@ -15,8 +15,8 @@ from feeders.scenario.schema import checked
 
 _Result = TypeVar("_Result", bound=ResultData)
 _ALWAYS_TABLES = ("steps", "switching", "violations", "voltages", "loadings")
-_LONG_FIELDS = ("residuals", "layout", "profiles")
-FIXED_NAMES = ("result.json", "report.html", *(f"{name}.csv" for name in _ALWAYS_TABLES))
+_LONG_FIELDS = ("residuals", "layout", "profiles", "sheet", "protection")
+FIXED_NAMES = ("result.json", "report.html", *(f"{n}.csv" for n in (*_ALWAYS_TABLES, "sheet")))
 
 
 def _script_name(number: int) -> str:

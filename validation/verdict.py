@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from feeders.case import Case
 from feeders.opendss.engine import Engine
 from feeders.scenario.plan import Plan, spell_out
-from validation.checks.protection import study_protection
 from validation.checks.rules import CHECKS, Check, Finding, check
-from validation.checks.unbalance import unbalanced_buses
 from validation.replay.step import ReplayedStep, replay_step
+from validation.review import asked_rules
 
 MATCHING_VOLTAGE_PU = 1e-3
 MATCHING_POWER = 3e-3  # of the load served
@@ -44,13 +43,3 @@ def replay(engine: Engine, case: Case, plan: Plan, checks: Sequence[Check] = CHE
     for setting in spell_out(plan, case.network):
         steps.append(replay_step(engine, case, setting, steps[-1] if steps else None))
     return Replay(steps, [check(step, checks) + asked_rules(engine, step) for step in steps])
-
-
-def asked_rules(engine: Engine, step: ReplayedStep) -> list[Finding]:
-    """The findings that are only warnings, unless the scenario makes them rules."""
-    limits, found = step.case.scenario.limits, []
-    if limits.unbalance_pct is not None:
-        found += unbalanced_buses(step)
-    if limits.protection:
-        found += study_protection(engine, step).findings
-    return found

@@ -203,6 +203,7 @@ def sweep(
             time_limit_s=time_limit,
             progress=progress,
         )
+    frame["fault"] = frame["fault"].map(frame.attrs["spellings"])
     told = frame[frame["message"] != ""]
     counts = ", ".join(f"{n} {verdict}" for verdict, n in frame["verdict"].value_counts().items())
     saved = f"The map is {out / 'sweep.html'}." if out else "--out DIR saves the cases and a map."

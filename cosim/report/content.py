@@ -12,12 +12,13 @@ from cosim.report.drawing.feeder import Feeder, StepState
 from cosim.report.drawing.marks import Chart
 from cosim.results import wording
 from cosim.results.data import ResultData
-from cosim.results.records import Step, Violation
+from cosim.results.records import DeviceDuty, Sheet, SheetAction, SheetItem, Step, Violation
 from feeders.errors import InputError
 
 Subject = TypeVar("Subject")
 
 MOST_VIOLATIONS = 200
+MOST_DEVICES = 50
 _MOST_MARKED = 50
 _MOST_NODE_STEPS = 40_000  # each adds about 40 bytes to the page
 
@@ -97,9 +98,45 @@ def _step_verdict(step: Step) -> str:
 
 
 def worst_violations(result: ResultData, most: int) -> list[Violation]:
-    by_message = {each.message: each for each in result.violations}
-    return [by_message[message] for message in wording.worst_violations(result)[:most]]
+    return wording.worst_first(result.violations)[:most]
 
 
-def rule_counts(result: ResultData) -> dict[str, int]:
-    return dict(Counter(each.rule for each in result.violations).most_common())
+def tightest_duties(result: ResultData) -> list[DeviceDuty]:
+    """Each device once, at the step that leaves it the least margin; the tightest come first."""
+
+    def margin(duty: DeviceDuty) -> tuple[float, int]:
+        pairs = (
+            (duty.pickup_a, duty.load_a),
+            (duty.ground_pickup_a, duty.residual_a),
+            (duty.fault_a, duty.fault_pickup_a),
+        )
+        ratios = [high / low for high, low in pairs if high is not None and low]
+        return 0 if duty.fed_backwards else min(ratios, default=np.inf), -duty.step
+
+    first: dict[str, DeviceDuty] = {}
+    for duty in sorted(result.protection, key=margin):
+        first.setdefault(duty.device, duty)
+    return list(first.values())
+
+
+def rule_counts(found: list[Violation]) -> dict[str, int]:
+    return dict(Counter(each.rule for each in found).most_common())
+
+
+def sheet(result: ResultData) -> Sheet:
+    """A result of the first release has only its switch operations."""
+    operations = [(step.number, each) for step in result.steps for each in step.switched]
+    return result.sheet or Sheet(
+        items=[
+            SheetItem(
+                number=number,
+                step=step,
+                instruction=f"{each.action.capitalize()} {each.name}",
+                actions=[SheetAction(element=each.name, action=each.action)],
+            )
+            for number, (step, each) in enumerate(operations, start=1)
+        ],
+        remarks=["This result holds only the switch operations. Validate its plan for the rest."],
+        on_manual=[],
+        back_fed=[],
+    )

@@ -24,7 +24,12 @@ def render(result: ResultData) -> str:
         "result.html",
         result=result,
         violations=content.worst_violations(result, content.MOST_VIOLATIONS),
-        rule_counts=content.rule_counts(result),
+        warnings=wording.worst_first(result.warnings)[: content.MOST_VIOLATIONS],
+        duties=content.tightest_duties(result),
+        most_devices=content.MOST_DEVICES,
+        rule_counts=content.rule_counts(result.violations),
+        warning_counts=content.rule_counts(result.warnings),
+        sheet=content.sheet(result),
         colourings=maps.colourings(result),
         whole=drawings["whole"],
         drawings=pack(drawings),
@@ -45,7 +50,12 @@ def render_sweep(layout: Layout, rows: Sequence[sweep.SweepRow], title: str = ""
     feeder = Feeder(layout)
     drawings = {column: sweep.sweep_map(feeder, rows, column) for column in sweep.COLUMNS}
     return _fill(
-        "sweep.html", rows=rows, title=title, columns=sweep.COLUMNS, drawings=pack(drawings)
+        "sweep.html",
+        layout=layout,
+        rows=rows,
+        title=title,
+        columns=sweep.COLUMNS,
+        drawings=pack(drawings),
     )
 
 

@@ -11,11 +11,13 @@ from rich.text import Text
 
 from cosim.results import wording
 from cosim.results.data import ResultData
+from cosim.results.records import Sheet
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_LISTED = 8
+_MOST_ITEMS = 20
 
 
 def as_text(view: RenderableType) -> str:
@@ -51,10 +53,11 @@ def section(
 
 
 def result_view(result: ResultData) -> RenderableType:
+    spelled = result.layout.spelled
     rows = [
         (
             str(step.number),
-            "\n".join(f"{each.action} {each.name}" for each in step.switched) or "-",
+            "\n".join(f"{each.action} {spelled(each.name)}" for each in step.switched) or "-",
             f"{step.served_kw:,.0f}",
             f"{step.source_kw:,.0f}",
             wording.figure(step.supply_kw, ",.0f"),
@@ -72,12 +75,30 @@ def result_view(result: ResultData) -> RenderableType:
     )
     return Group(
         Text(wording.verdict(result), style="bold green" if result.holds else "bold red"),
+        *(Text(each, style="yellow") for each in wording.cautions(result)),
+        Text(wording.outcome(result)),
         Text(f"{wording.effort(result)}\n{wording.communication(result)}".strip() + "\n"),
         table(headings, rows, left=(1,)),
-        *section("Violations", wording.worst_violations(result)),
+        *section("Violations", [each.message for each in wording.worst_first(result.violations)]),
+        *section("Warnings", [each.message for each in wording.worst_first(result.warnings)]),
+        *_sheet_view(result.sheet),
         *section("Corrections", result.corrections),
         *section("Notes", wording.notes(result), most=None),
     )
+
+
+def _sheet_view(sheet: Sheet | None) -> list[RenderableType]:
+    if sheet is None:
+        return []
+    view = Table.grid(padding=(0, 1))
+    view.add_column(justify="right")
+    for item in sheet.items[:_MOST_ITEMS]:
+        members = wording.sheet_details(item, most=3)
+        text = f"{item.instruction}{': ' if members else ''}{members}. {item.note}"
+        view.add_row(f" {item.number}", Text(text.strip(), overflow="fold"))
+    if (more := len(sheet.items) - _MOST_ITEMS) > 0:
+        view.add_row("", f"and {more:,} more; --out DIR writes them to report.html and sheet.csv")
+    return [Text("\nSwitching sheet", style="bold"), *map(Text, sheet.remarks), view]
 
 
 def frame_view(

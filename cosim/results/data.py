@@ -2,18 +2,22 @@
 
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, computed_field
 
 from cosim.results.records import (
     Allowance,
     Attempt,
     Boundary,
     Crew,
+    Customers,
+    DeviceDuty,
     Layout,
     PlainPlan,
     Profile,
     Record,
     Residuals,
+    Sheet,
+    SingleLoads,
     Step,
     Verdict,
     Violation,
@@ -47,6 +51,11 @@ class ResultData(Record):
     latency_ms: float | None = None
     distributed_seconds: float | None = None
     steps: list[Step]
+    # A result of the first release has none of these four.
+    customers: Customers | None = None
+    single_loads: SingleLoads | None = None
+    sheet: Sheet | None = None
+    protection: list[DeviceDuty] = []
     attempts: list[Attempt] = []
     plain: PlainPlan | None = None
     corrections: list[str] = []
@@ -69,6 +78,16 @@ class ResultData(Record):
     def served_kw(self) -> float:
         """Summed over the steps."""
         return sum(step.served_kw for step in self.steps)
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def final_served_kw(self) -> float:
+        """At the last step."""
+        return self.steps[-1].served_kw
+
+    @property
+    def warnings(self) -> list[Violation]:
+        return [each for step in self.steps for each in step.warnings]
 
     @property
     def violations(self) -> list[Violation]:

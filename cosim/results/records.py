@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from feeders.opendss.text.spelling import respelled
+
 Position = tuple[float, float]
 Verdict = Literal["pass", "fail"]
 
@@ -51,6 +53,72 @@ class Step(Record):
     linear_source_kw: float | None
     switched: list[Switched]
     violations: list[Violation]
+    warnings: list[Violation] = []
+    customers_served: int | None = None
+    max_unbalance_pct: float | None = None
+
+
+class SheetAction(Record):
+    """One row of sheet.csv."""
+
+    element: str  # as the user spells it
+    action: str
+    value: int | float | str | None = None
+    kvar: float | None = None
+    voltage_pu: float | None = None
+
+
+class SheetItem(Record):
+    """One numbered line of the switching sheet. The figures are AC, once it is done."""
+
+    number: int
+    step: int
+    instruction: str
+    place: str = ""
+    note: str = ""
+    minutes: float | None = None
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+    max_loading_pct: float | None = None
+    customers_out: int | None = None
+    breaks_a_limit: bool = False
+    actions: list[SheetAction]
+
+
+class Sheet(Record):
+    items: list[SheetItem]
+    remarks: list[str]  # to be read before the first item
+    on_manual: list[str]  # regulators
+    back_fed: list[str]
+
+
+class Customers(Record):
+    total: int  # with supply in the intact feeder
+    interrupted: int  # by the faults, or by the plan at the end of any step
+    restored: int  # of those, at the last step
+
+
+class SingleLoads(Record):
+    """Those that a plan drops while their bus is live, apart from the dispatchable ones."""
+
+    count: int
+    kw: float
+
+
+class DeviceDuty(Record):
+    """A live recloser, relay or fuse at one step."""
+
+    step: int
+    device: str
+    load_a: float
+    pickup_a: float | None
+    residual_a: float
+    ground_pickup_a: float | None
+    fault_a: float | None  # of the fault in its zone that it sees least well
+    fault_kind: str | None
+    fault_bus: str | None
+    fault_pickup_a: float | None
+    fed_backwards: bool
 
 
 class Profile(Record):
@@ -83,6 +151,10 @@ class Layout(Record):
     switches: list[int]
     load_kw: float
     band_pu: tuple[float, float]
+    spellings: dict[str, str] = {}  # the user's own, where it differs: `Line.sw4` is `Line.Sw4`
+
+    def spelled(self, text: str) -> str:
+        return respelled(text, self.spellings)
 
 
 class Allowance(Record):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cosim.results.data import ResultData
-from cosim.results.records import Attempt, Record, Step, Violation
+from cosim.results.records import Attempt, DeviceDuty, Record, SheetAction, Step, Violation
 from feeders.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -37,6 +37,19 @@ def _of_records(kind: type[Record], pick: Callable[[ResultData], Iterable[Record
 def _switching(result: ResultData) -> Iterator[Row]:
     for step in result.steps:
         yield from ((step.number, each.name, each.action) for each in step.switched)
+
+
+_OF_AN_ITEM = (
+    *("place", "note", "minutes"),
+    *("v_min_pu", "v_max_pu", "max_loading_pct", "customers_out"),
+)
+
+
+def _sheet(result: ResultData) -> Iterator[Row]:
+    for item in result.sheet.items if result.sheet else ():
+        about = [getattr(item, key) for key in _OF_AN_ITEM]
+        for action in item.actions:
+            yield item.number, item.step, *(value for _, value in action), *about
 
 
 def _voltages(result: ResultData) -> Iterator[Row]:
@@ -87,7 +100,10 @@ def _boundaries(result: ResultData) -> Iterator[Row]:
 TABLES = {
     "steps": _of_records(Step, lambda result: result.steps),
     "switching": Table(("step", "element", "action"), _switching),
+    "sheet": Table(("item", "step", *SheetAction.model_fields, *_OF_AN_ITEM), _sheet),
     "violations": _of_records(Violation, lambda result: result.violations),
+    "warnings": _of_records(Violation, lambda result: result.warnings),
+    "protection": _of_records(DeviceDuty, lambda result: result.protection),
     "voltages": Table(
         ("step", "bus", "phase", "primary", "linear_pu", "ac_pu", "error_pu"), _voltages
     ),

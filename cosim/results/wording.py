@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 from cosim.results.data import ResultData
-from cosim.results.records import Allowance, Violation
+from cosim.results.records import Allowance, SheetItem, Violation
+from feeders.errors import listed
 
 _ENDINGS = {
     "isolation is enough": "Isolating the fault serves all that any switching could.",
@@ -16,6 +17,11 @@ _ENDINGS = {
     "no further plan": "No plan was found on the corrected model.",
     "load left": "No further load can be picked up within the limits.",
     "step limit": "The scenario allows no further step.",
+}
+_WARNINGS = {
+    "intermediate": "states between operations",
+    "protection": "protection",
+    "unbalance": "voltage unbalance",
 }
 
 
@@ -35,6 +41,31 @@ def verdict(result: ResultData) -> str:
     failing = sum(bool(step.violations) for step in result.steps)
     found = counted(len(result.violations), "violation")
     return f"FAIL  {subject}: {found} in {failing} of {counted(len(result.steps), 'step')}."
+
+
+def cautions(result: ResultData) -> list[str]:
+    """What a plan that passes may still hide, for its first lines."""
+    found = []
+    if (single := result.single_loads) and single.count:
+        found.append(
+            f"The plan drops {counted(single.count, 'single load')} ({single.kw:,.0f} kW) in live "
+            "zones, which most feeders cannot do. --switches-only sheds by switches alone."
+        )
+    if warnings := result.warnings:
+        kinds = " and ".join(dict.fromkeys(_WARNINGS[each.rule] for each in warnings))
+        found.append(f"{counted(len(warnings), 'warning')}, about {kinds}.")
+    return found
+
+
+def outcome(result: ResultData) -> str:
+    served = f"{result.final_served_kw:,.0f} of {result.layout.load_kw:,.0f} kW"
+    sentence = f"The last step serves {served}."
+    if (count := result.customers) and count.interrupted:
+        sentence += (
+            f" Of {counted(count.total, 'customer')}, {count.interrupted:,} lose supply and "
+            f"{count.restored:,} of them get it back."
+        )
+    return sentence
 
 
 def effort(result: ResultData) -> str:
@@ -83,18 +114,27 @@ def communication(result: ResultData) -> str:
     )
 
 
-def worst_violations(result: ResultData) -> list[str]:
+def worst_first(found: Sequence[Violation]) -> list[Violation]:
     """The worst of each rule and step first, so that a short list shows every kind."""
     groups: dict[tuple[int, str], list[Violation]] = {}
-    for each in result.violations:
+    for each in found:
         groups.setdefault((each.step, each.rule), []).append(each)
     for group in groups.values():
         group.sort(key=lambda each: -abs((each.value or 0) - (each.limit or 0)))
-    return [each.message for rank in zip_longest(*groups.values()) for each in rank if each]
+    return [each for rank in zip_longest(*groups.values()) for each in rank if each]
 
 
 def notes(result: ResultData) -> list[str]:
-    return [*result.notes, *allowance_notes(result.allowances)]
+    return [*result.notes, *map(result.layout.spelled, allowance_notes(result.allowances))]
+
+
+def sheet_details(item: SheetItem, most: int | None = None) -> str:
+    """The members of a group of loads."""
+    names = [
+        each.element.removeprefix("Load.") + (f" at {each.value:.1%}" if each.value else "")
+        for each in (item.actions if len(item.actions) > 1 else ())
+    ]
+    return listed(names, most or len(names))
 
 
 def against(value: float, limit: float, unit: str, digits: int = 6) -> str:

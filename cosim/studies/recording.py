@@ -11,11 +11,18 @@ from cosim.results import records
 from cosim.results.wording import against
 from cosim.studies.changes import describe_corrections
 from cosim.studies.loop import Outcome, Round
+from cosim.studies.operating import figures
+from cosim.studies.operating.sheet import written_sheet
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
 from feeders.network import topology
+from feeders.opendss.engine import Engine
+from feeders.opendss.text.spelling import respelled
+from feeders.scenario.plan import Plan
 from validation.checks.rules import Finding
 from validation.replay.step import ReplayedStep
+from validation.review import Review, review
+from validation.sheet.tasks import Kind
 from validation.verdict import Replay
 
 _LIBRARIES = ("restoration-cosim", "numpy", "scipy", "daqp", "cvxpy", "highspy")
@@ -26,12 +33,20 @@ def versions(engine_version: str) -> dict[str, str]:
     return found | {"opendss": engine_version, "python": platform.python_version()}
 
 
-def replay_fields(replay: Replay, clusters: dict[str, int]) -> dict[str, Any]:
-    case = replay.steps[0].case
+def replay_fields(
+    engine: Engine, replay: Replay, plan: Plan, clusters: dict[str, int], own_controls: bool = False
+) -> dict[str, Any]:
+    case, reviews = replay.steps[0].case, review(engine, replay.steps, own_controls)
+    spellings = case.circuit.spellings
+    notes = [*case.circuit.notes, *(note for step in replay.steps for note in step.notes)]
     return {
         "verdict": _verdict(replay),
-        "steps": list(map(_step, replay.steps, replay.findings)),
-        "notes": [*case.circuit.notes, *(note for step in replay.steps for note in step.notes)],
+        "steps": [_step(*each, spellings) for each in zip(reviews, replay.findings, strict=True)],
+        "customers": figures.customers(replay.steps),
+        "single_loads": figures.single_loads(replay.steps),
+        "sheet": written_sheet(reviews, plan),
+        "protection": [duty for each in reviews for duty in figures.device_duties(each)],
+        "notes": [respelled(each, spellings) for each in notes],
         "allowances": allowances(case),
         "layout": layout(case, clusters),
         "profiles": [_profile(step) for step in replay.steps],
@@ -39,11 +54,12 @@ def replay_fields(replay: Replay, clusters: dict[str, int]) -> dict[str, Any]:
     }
 
 
-def outcome_fields(outcome: Outcome) -> dict[str, Any]:
+def outcome_fields(engine: Engine, outcome: Outcome) -> dict[str, Any]:
     proposal, effort = outcome.chosen.proposal, outcome.effort
     details = dict(proposal.details)
     columns = zip(records.Residuals.model_fields, zip(*effort.residuals, strict=True), strict=False)
-    return replay_fields(outcome.chosen.replay, details.pop("clusters", {})) | {
+    clusters, own_controls = details.pop("clusters", {}), details.get("own_controls", False)
+    return replay_fields(engine, outcome.chosen.replay, proposal.plan, clusters, own_controls) | {
         "converged": proposal.converged,
         "ending": outcome.ending,
         "iterations": effort.iterations,
@@ -92,7 +108,8 @@ def _attempt(number: int, attempt: Round, outcome: Outcome) -> records.Attempt:
     )
 
 
-def _step(step: ReplayedStep, findings: list[Finding]) -> records.Step:
+def _step(reviewed: Review, findings: list[Finding], spellings: dict[str, str]) -> records.Step:
+    step, tasks = reviewed.step, (task for turn in reviewed.turns for task in turn.tasks)
     state, network, supply = step.state, step.case.network, step.case.scenario.supply.kw
 
     def extreme(pick: Any, nodes: Bools) -> float | None:
@@ -117,10 +134,14 @@ def _step(step: ReplayedStep, findings: list[Finding]) -> records.Step:
         max_voltage_error_pu=step.max_voltage_error_pu,
         linear_source_kw=step.setting.prediction.source_kw if step.setting.prediction else None,
         switched=[
-            records.Switched(name=name, action="close" if close else "open")
-            for name, close in step.operations
+            records.Switched(name=each.name, action="close" if each.value else "open")
+            for each in tasks
+            if each.kind is Kind.SWITCH
         ],
-        violations=[_violation(step.number, each) for each in findings],
+        violations=[_violation(step.number, each, spellings) for each in findings],
+        warnings=[_violation(step.number, each, spellings) for each in reviewed.warnings],
+        customers_served=int(network.load_table.customers @ figures.has_supply(step)),
+        max_unbalance_pct=round(float(state.unbalance_pct.max()), 4),
     )
 
 
@@ -128,7 +149,7 @@ def _kw(value: float) -> float:
     return round(float(value), 3) + 0.0
 
 
-def _violation(number: int, finding: Finding) -> records.Violation:
+def _violation(number: int, finding: Finding, spellings: dict[str, str]) -> records.Violation:
     phase = f" phase {finding.phase}" if finding.phase else ""
     message = f"Step {number}: {finding.element}{phase} {finding.what}"
     if finding.value is not None and finding.limit is not None:
@@ -141,7 +162,7 @@ def _violation(number: int, finding: Finding) -> records.Violation:
         value=finding.value,
         limit=finding.limit,
         unit=finding.unit,
-        message=message + ".",
+        message=respelled(message, spellings) + ".",
     )
 
 
@@ -181,6 +202,7 @@ def layout(case: Case, clusters: dict[str, int]) -> records.Layout:
         switches=[network.branch_index[each.name] for each in network.switches],
         load_kw=_kw(sum(load.kw for load in network.loads)),
         band_pu=(limits.v_min_pu, limits.v_max_pu),
+        spellings={k: v for k, v in case.circuit.spellings.items() if not k.startswith("Load.")},
     )
 
 

@@ -80,4 +80,6 @@ def sweep(
             show(f"{count} of {len(wanted)} cases done")
     rows = sorted((ledger.rows[fault] for fault in wanted), key=Row.rank)
     ledger.finish(case)
-    return DataFrame([row.model_dump() for row in rows], columns=list(Row.model_fields))
+    frame = DataFrame([row.model_dump() for row in rows], columns=list(Row.model_fields))
+    frame.attrs["spellings"] = {n: case.circuit.spellings.get(n, n) for n in wanted}
+    return frame

@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.result import Result
 from cosim.results.records import Record
+from cosim.results.wording import counted
 from cosim.sweeps.jobs import Unplanned
 from feeders.arrays import Bools
 from feeders.case import Case, with_faults
@@ -26,6 +27,10 @@ class Row(Record):
     converged: bool | None = None
     seconds: float | None = None
     message: str = ""
+    customers_lost: int | None = None
+    customers_unserved: int | None = None
+    single_loads_kw: float | None = None
+    warnings: int | None = None
 
     def rank(self) -> tuple[bool, float, float]:
         """The worst comes first."""
@@ -40,6 +45,8 @@ SHOWN = {
     "unserved_kw": ("Unserved\nkW", ",.0f"),
     "operations": ("Operations", ".0f"),
     "verdict": ("Verdict", ""),
+    "customers_unserved": ("Customers\nunserved", ",.0f"),
+    "warnings": ("Warnings", ",.0f"),
     "seconds": ("Time\ns", ".1f"),
 }
 
@@ -52,9 +59,12 @@ def row_of(case: Case, fault: str, outcome: Result | Unplanned) -> Row:
     had_supply = _fed_loads(case)
     is_lost = had_supply & ~_fed_loads(faulted)
     zone, lost_kw = int(case.circuit.bus_zone[bus]) + 1, round(float(kw @ is_lost), 3)
-    row = Row(fault=fault, zone=zone, lost_kw=lost_kw, verdict="error")
+    customers = network.load_table.customers
+    lost = int(customers @ is_lost)
+    row = Row(fault=fault, zone=zone, lost_kw=lost_kw, verdict="error", customers_lost=lost)
     if isinstance(outcome, Unplanned):
         dark = {"verdict": "dark", "restored_kw": 0.0, "unserved_kw": lost_kw, "operations": 0}
+        dark["customers_unserved"] = lost
         return row.model_copy(
             update={"message": outcome.message} | ({} if outcome.is_error else dark)
         )
@@ -64,7 +74,8 @@ def row_of(case: Case, fault: str, outcome: Result | Unplanned) -> Row:
     last = spell_out(outcome.plan.model_copy(update={"steps": steps}), network)[-1]
     volts = outcome.profiles[-1].voltages_pu
     is_live = [volts[load.terminals[0][0]] > LIVE_ABOVE_PU for load in network.loads]
-    served = kw * last.load_shares(network) * is_live
+    shares = last.load_shares(network) * is_live
+    served = kw * shares
     return row.model_copy(
         update={
             "restored_kw": round(float(served @ is_lost), 3),
@@ -74,6 +85,9 @@ def row_of(case: Case, fault: str, outcome: Result | Unplanned) -> Row:
             "converged": outcome.converged,
             "seconds": outcome.seconds,
             "message": _message(outcome),
+            "customers_unserved": int(customers @ (had_supply & (shares == 0))),
+            "single_loads_kw": outcome.single_loads.kw if outcome.single_loads else None,
+            "warnings": len(outcome.warnings),
         }
     )
 
@@ -81,7 +95,10 @@ def row_of(case: Case, fault: str, outcome: Result | Unplanned) -> Row:
 def _message(result: Result) -> str:
     if result.violations:
         return result.violations[0].message
-    return "" if result.converged else "The controller did not converge."
+    told = [] if result.converged else ["The controller did not converge."]
+    if (single := result.single_loads) and single.count:
+        told.append(f"It drops {counted(single.count, 'single load')} ({single.kw:,.0f} kW).")
+    return " ".join(told)
 
 
 def _fed_loads(case: Case) -> Bools:

@@ -85,6 +85,7 @@ class Load(Device):
     kw_terms: VoltageTerms
     kvar_terms: VoltageTerms
     model_band_pu: tuple[float, float]  # outside it OpenDSS turns the load into an impedance
+    customers: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -313,6 +314,7 @@ class Network:
                 "generator": self.generators,
                 "capacitor": [each for each in self.capacitors if each.is_switched],
                 "regulator": self.regulators,
+                "element": self.elements,
             }
             self._names[noun] = Names((e.name for e in members[noun]), noun, self.out_of_service)
         return self._names[noun]
@@ -380,6 +382,8 @@ class LoadTable:
     kw: Floats
     kw_terms: Floats  # loads × terms × (share, exponent)
     model_band_pu: Floats
+    buses: Ints
+    customers: Ints
 
     @classmethod
     def of(cls, loads: tuple[Load, ...]) -> "LoadTable":
@@ -394,6 +398,8 @@ class LoadTable:
             np.array([each.kw for each in loads]),
             np.reshape(terms, (-1, 3, 2)),
             np.reshape([each.model_band_pu for each in loads], (-1, 2)),
+            np.array([each.buses[0] for each in loads], dtype=int),
+            np.array([each.customers for each in loads], dtype=int),
         )
 
 

@@ -27,6 +27,7 @@ from feeders.opendss.reading.preparation import Prepared, prepare
 from feeders.opendss.reading.reader import read_network
 from feeders.opendss.script import Script
 from feeders.opendss.solving import TOLERANCES, solve_from
+from feeders.opendss.text.spelling import read_spellings
 
 _TRIAL_SHARE = 0.1  # of a generator that gives less than this in the intact feeder
 _GROUNDED_BELOW_PU = 0.3
@@ -51,6 +52,21 @@ class Circuit:
     @cached_property
     def bus_zone(self) -> Ints:
         return topology.zones(self.network, self.forest)
+
+    @cached_property
+    def spellings(self) -> dict[str, str]:
+        """For what people read. See `read_spellings`."""
+        network = self.network
+        names = [
+            *(each.name for each in (*network.elements, *network.unmodelled)),
+            *(each.name for each in self.protectors),
+            *(f"Bus.{bus.name}" for bus in network.buses),
+            *(name for each in network.capacitors for name in each.controls),
+            *self.tap_controls,
+            *self.inverter_controls,
+            *network.out_of_service,
+        ]
+        return read_spellings(self.commands, names)
 
     def supplied(self, roots: Sequence[int], closed: Mapping[str, bool]) -> Reach:
         """How these nodes feed the others, through the closed switches."""

@@ -77,6 +77,11 @@ class PlanStep(Schema):
         description="In a storm, the damages that each crew is to repair next, in order.",
     )
     prediction: Prediction | None = None
+    order: list[str] | None = Field(
+        default=None,
+        description="The elements in the order in which they are operated; the others follow. "
+        "If left out, a safe order is found.",
+    )
 
 
 class Plan(Schema):
@@ -121,6 +126,12 @@ class Setting:
     taps: dict[str, int]
     dead_nodes: frozenset[int] | None = None
     prediction: Prediction | None = None
+    order: dict[str, int] | None = None  # each element's turn, where the plan gives one
+
+    def promises(self, name: str) -> bool:
+        """Whether a load or generator with a setting must have supply. With an order, a setting
+        is a position that an operator has left, and so it may go dark at a later step."""
+        return self.order is None or name in self.order
 
     @property
     def capacitors_on(self) -> dict[str, bool]:
@@ -156,6 +167,7 @@ def spell_out(plan: Plan, network: Network) -> list[Setting]:
                 before.taps | _resolved(step.taps, regulators, int),
                 None if step.dead is None else _nodes(step.dead, network),
                 step.prediction,
+                None if step.order is None else _turns(step.order, network),
             )
             _require_possible(setting, network)
             _require_known(step.prediction or Prediction(), network, lines)
@@ -175,6 +187,15 @@ def _resolved(
             raise InputError("it is set twice", name)
         resolved[name] = convert(value)
     return resolved
+
+
+def _turns(order: list[str], network: Network) -> dict[str, int]:
+    names = network.names("element")
+    turns: dict[str, int] = {}
+    for turn, written in enumerate(order):
+        if turns.setdefault(names.find(written, "order"), turn) != turn:
+            raise InputError("it stands twice", written, "order")
+    return turns
 
 
 def _stages(given: Mapping[str, BankState], names: Names, network: Network) -> dict[str, int]:

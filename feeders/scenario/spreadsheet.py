@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 from feeders.errors import InputError, suggestion
@@ -77,7 +78,7 @@ def read_table(
         if any(cells[len(header) :]):
             cause = f"the row has more cells than the header; is a {delimiter!r} inside a value?"
             raise InputError(cause, where=f"{path}, line {line}")
-        found.append((line, {k: v for k, v in zip(columns, cells, strict=False) if k}))
+        found.append((line, {k: v for k, v in zip_longest(columns, cells, fillvalue="") if k}))
     marks = _decimal_marks([cell for _, cells in found for cell in cells.values()], delimiter)
     return [Row(cells, f"{path}, line {line}", marks) for line, cells in found]
 

@@ -47,6 +47,6 @@ def spell_out_steps(plan: Plan, system: System) -> list[tuple[Setting, Dispatch]
             raise error.located(f"step {number} of the plan") from None
         last = Dispatch(last.minutes if step.minutes is None else step.minutes, mw, pu)
         dispatches.append(last)
-        steps.append(step.model_copy(update={"generators": others}))
+        steps.append(step.model_copy(update={"generators": others, "order": None}))
     settings = spell_out(plan.model_copy(update={"steps": steps}), network)
     return list(zip(settings, dispatches, strict=True))

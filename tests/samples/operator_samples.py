@@ -33,6 +33,15 @@ New Recloser.C monitoredobj=Line.HeadC phasetrip=400
 Set voltagebases=[12.47, 0.48]
 CalcVoltageBases
 """
+# A regulator at the end of a weak leg C, whose input sags by 0.05 pu once `tiec` closes. Tap 0
+# then leaves a4 too low, and tap 10 makes c2 too high before.
+REGULATED = """\
+Edit Line.LC bus2=C0 length=20
+New Transformer.Reg buses=[C0 C2] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.01 %loadloss=0.001
+New RegControl.Reg transformer=Reg winding=2 vreg=120 band=2 ptratio=60
+Edit Recloser.C phasetrip=1
+BatchEdit Load..* vminpu=0.7
+"""
 ISOLATING = {"HeadA": "open", "SwA": "open"}
 
 

@@ -62,7 +62,8 @@ def with_steps(result, count):
     picks = [index * len(result.steps) // count for index in range(count)]
     steps = [changed(result.steps[pick], number=n) for n, pick in enumerate(picks, start=1)]
     steps[1:] = [changed(step, switched=[]) for step in steps[1:]]
-    return changed(result, steps=steps, profiles=[result.profiles[pick] for pick in picks])
+    profiles = [result.profiles[pick] for pick in picks]
+    return changed(result, steps=steps, profiles=profiles, sheet=None)
 
 
 def as_validated(result):
@@ -138,6 +139,8 @@ def with_awkward_names(result):
         buses=[name + AWKWARD for name in layout.buses],
         branches=[name + AWKWARD for name in layout.branches],
     )
+    items = [changed(each, instruction=AWKWARD, note=AWKWARD) for each in result.sheet.items]
+    result = changed(result, sheet=changed(result.sheet, items=items, remarks=[AWKWARD]))
     words = {"scenario": AWKWARD, "controller": AWKWARD, "notes": [AWKWARD]}
     residuals = changed(result.residuals, phases=[AWKWARD] * len(result.residuals.phases))
     return changed(result, verdict="fail", steps=steps, crews=[crew], residuals=residuals, **words)

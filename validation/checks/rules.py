@@ -132,7 +132,8 @@ def supply_is_within_limits(step: ReplayedStep) -> Iterator[Finding]:
 def generators_are_within_limits(step: ReplayedStep) -> Iterator[Finding]:
     for generator, given in zip(step.case.network.generators, step.generator_kva, strict=True):
         name, asked = generator.name, step.setting.outputs_kva.get(generator.name)
-        if asked is None:
+        is_live = max(step.state.leg_voltages_pu(generator)) > LIVE_ABOVE_PU
+        if asked is None or not (is_live or step.setting.promises(name)):
             continue
         slack = POWER_TOLERANCE_KW + RELATIVE_TOLERANCE * generator.kva
         # OpenDSS clips an inverter itself, so a set point beyond its limits is the plan's error.
@@ -154,7 +155,8 @@ def generators_are_within_limits(step: ReplayedStep) -> Iterator[Finding]:
 def loads_draw_their_share(step: ReplayedStep) -> Iterator[Finding]:
     network, legs = step.case.network, step.state.load_legs_pu
     table, before = network.load_table, step.case.circuit.intact.load_legs_pu
-    is_named = np.array([load.name in step.setting.shares for load in network.loads], dtype=bool)
+    named = set(filter(step.setting.promises, step.setting.shares))
+    is_named = np.array([load.name in named for load in network.loads], dtype=bool)
     is_live, was_live = legs > LIVE_ABOVE_PU, before > LIVE_ABOVE_PU
     is_off_model, was_off_model = (
         ((each < table.model_band_pu[:, :1]) | (each > table.model_band_pu[:, 1:])).any(axis=1)
@@ -189,10 +191,14 @@ def fixed_controls_stay(step: ReplayedStep) -> Iterator[Finding]:
 
 
 def switching_follows_the_rules(step: ReplayedStep) -> Iterator[Finding]:
-    still_closed = sorted(n for n in step.case.isolating_switches if step.state.closed[n])
+    isolating = step.case.isolating_switches
+    still_closed = {name for name in isolating if step.state.closed[name]}
+    still_closed |= isolating & {each.name for each in step.operations}
     for operation in step.operations:
-        if operation.close and still_closed:
-            what = f"closes before {still_closed[0]} has isolated the fault"
+        if not operation.close:
+            still_closed.discard(operation.name)
+        elif still_closed:
+            what = f"closes before {min(still_closed)} has isolated the fault"
             yield Finding(Rule.ISOLATION_FIRST, operation.name, what)
     most = step.case.scenario.limits.operations_per_step
     if most is not None and len(step.operations) > most:

@@ -57,15 +57,17 @@ class ReplayedStep:
 
     @cached_property
     def operations(self) -> list[Operation]:
-        """In a safe order: isolate the faults, open the others, then close."""
+        """In the plan's own order, or else: isolate the faults, open the others, then close."""
         earlier = self.before.state if self.before else normal_setting(self.case.network)
         changed = [
             Operation(name, closed)
             for name, closed in self.state.closed.items()
             if closed != earlier.closed[name]
         ]
+        turns, isolating = self.setting.order or {}, self.case.isolating_switches
         return sorted(
-            changed, key=lambda op: (op.close, op.name not in self.case.isolating_switches)
+            changed,
+            key=lambda op: (turns.get(op.name, len(turns)), op.close, op.name not in isolating),
         )
 
     @cached_property

@@ -133,7 +133,7 @@ def model_error(state: StepState) -> list[Chart]:
     charts += _compared(volts, "Primary voltage", "pu", 6, feeder.layout.band_pu)
     pen = Pen("", marks.BLUE, 5 if len(feeder.starts) <= 300 else 2.5)
     linear = np.array(profile.linear_loadings_pct, dtype=float)
-    loadings = Points(pen, state.loadings_pct, linear, names=feeder.layout.branches)
+    loadings = Points(pen, state.loadings_pct, linear, names=feeder.branch_labels)
     charts += _compared([loadings], "Loading", "%", 3, [100])
     if not charts:
         raise InputError(

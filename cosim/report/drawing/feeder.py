@@ -55,6 +55,16 @@ class Feeder:
         """By the name that a violation gives a bus."""
         return {f"Bus.{name}": index for index, name in enumerate(self.layout.buses)}
 
+    @cached_property
+    def branch_labels(self) -> list[str]:
+        """As the user spells them."""
+        return [self.layout.spellings.get(name, name) for name in self.layout.branches]
+
+    @cached_property
+    def bus_labels(self) -> list[str]:
+        spellings = self.layout.spellings
+        return [spellings.get(name, name).removeprefix("Bus.") for name in self.bus_index]
+
     def branch_mask(self, indices: list[int]) -> Bools:
         mask = np.zeros(len(self.starts), dtype=bool)
         mask[indices] = True
@@ -65,7 +75,7 @@ class Feeder:
         """The primary nodes of each phase, with their names. Group 0 is the secondaries."""
         group = self.node_phases * self.node_is_primary
         found = {n: np.flatnonzero(self.node_is_phase & (group == n)) for n in (0, *PHASES)}
-        buses, layout = self.layout.buses, self.layout
+        buses, layout = self.bus_labels, self.layout
         return {
             number: (
                 nodes,

@@ -51,7 +51,7 @@ def step_map(
     links = _network(feeder, pens, numbers)
     is_small = len(layout.buses) <= _FEW_BUSES
     dots = Pen("", marks.INK, 4 * is_small)
-    buses = Points(dots, links.x, links.y, names=layout.buses, captioned=is_small)
+    buses = Points(dots, links.x, links.y, names=feeder.bus_labels, captioned=is_small)
     if with_values:
         links = replace(links, values=state.loadings_pct.round(), reading="{} % of its rating")
         buses = replace(buses, values=state.bus_voltages_pu.round(4), reading="{} pu")
@@ -110,7 +110,7 @@ def _network(feeder: Feeder, pens: Sequence[Pen], numbers: Ints) -> Links:
     bold = [replace(pen, size=1 if pen.dashed else round(width, 1)) for pen in pens]
     numbers = numbers + len(pens) * feeder.branch_is_primary
     x, y = feeder.placement.x, feeder.placement.y
-    return Links([*fine, *bold], x, y, feeder.starts, feeder.ends, numbers, feeder.layout.branches)
+    return Links([*fine, *bold], x, y, feeder.starts, feeder.ends, numbers, feeder.branch_labels)
 
 
 def _between(
@@ -124,13 +124,13 @@ def _between(
 
 
 def _on_branches(feeder: Feeder, pen: Pen, shape: Shape, which: Bools) -> Points:
-    names = [feeder.layout.branches[index] for index in np.flatnonzero(which)]
+    names = [feeder.branch_labels[index] for index in np.flatnonzero(which)]
     return _between(feeder, pen, shape, (feeder.starts[which], feeder.ends[which]), names)
 
 
 def _sources(feeder: Feeder) -> Points:
     buses = np.array(feeder.layout.source_buses, dtype=int)
-    names = [feeder.layout.buses[bus] for bus in buses]
+    names = [feeder.bus_labels[bus] for bus in buses]
     return _between(feeder, Pen("Source", marks.INK, 13), "triangle", (buses, buses), names)
 
 
@@ -162,8 +162,9 @@ def _violations(state: StepState, most: int | None) -> Points:
         elif name in feeder.branch_index:
             places[name] = feeder.layout.branch_buses[feeder.branch_index[name]]
     one, other = np.array(list(places.values()), dtype=int).reshape(-1, 2).T
+    names = list(map(feeder.layout.spelled, places))
     pen = Pen("Violation", marks.PURPLE, 9 if len(places) <= 100 else 4)
-    return _between(feeder, pen, "diamond", (one, other), list(places))
+    return _between(feeder, pen, "diamond", (one, other), names)
 
 
 def _map(feeder: Feeder, title: str, drawn: Sequence[Mark]) -> Chart:

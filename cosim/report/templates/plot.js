@@ -80,7 +80,8 @@ class Plot {
   placeOf(name) {
     let place = null;
     if (name !== null) this.forEachNamed((mark, index, x0, y0, x1, y1) => {
-      if ([mark.names[index], `Bus.${mark.names[index]}`].includes(name)) place = [(x0 + x1) / 2, (y0 + y1) / 2];
+      const shown = mark.names[index].toLowerCase();
+      if ([shown, `bus.${shown}`].includes(name.toLowerCase())) place = [(x0 + x1) / 2, (y0 + y1) / 2];
     });
     return place;
   }

@@ -20,7 +20,8 @@ from feeders.storm.story import Story, read_story
 from validation.checks.rules import Finding, Rule
 from validation.checks.storm import check_storm_step
 from validation.replay.storm import StormStep, replay_storm_step
-from validation.verdict import Replay, asked_rules
+from validation.review import asked_rules
+from validation.verdict import Replay
 
 
 class StormPlant(Plant[StormStep]):

@@ -309,9 +309,9 @@ class _Reader:
     def loads(self) -> Iterator[Load]:
         scale, year = (float(self.engine.option(key)) for key in ("loadmult", "year"))
         for name, answers in self._each(
-            "Load", "conn", "kv", "kw", "kvar", "model", "status", "vminpu", "vmaxpu"
+            "Load", "conn", "kv", "kw", "kvar", "model", "status", "vminpu", "vmaxpu", "numcust"
         ):
-            connection, kv, kw, kvar, model, status, low, high = answers
+            connection, kv, kw, kvar, model, status, low, high, customers = answers
             connected = self._connected(name, connection, kv)
             multiplier = scale if status.startswith("v") else 1.0
             if year and (kva := abs(complex(float(kw), float(kvar)))):
@@ -326,6 +326,7 @@ class _Reader:
                 kw_terms=kw_terms,
                 kvar_terms=kvar_terms,
                 model_band_pu=(float(low), float(high)),
+                customers=max(int(customers), 0),
             )
 
     def _grown_kva(self, load: _Connected) -> float:

@@ -70,15 +70,24 @@ def point_at(page, name):
     return page.inner_text("#map .tip")
 
 
-def test_the_verdict_and_the_switching_order_are_on_the_first_screen(show, result):
+def test_the_verdict_and_the_switching_sheet_are_on_the_first_screen(show, result):
     page = show(render(result))
     assert page.inner_text("h1").startswith("PASS")
-    order = [row.split() for row in page.locator("#switching tbody tr").all_inner_texts()]
-    assert order == [[str(s.number), o.action, o.name] for s in result.steps for o in s.switched]
-    playwright.expect(page.locator("#switching")).to_be_in_viewport(ratio=1)
+    shown = [cell.split("\n")[0] for cell in page.locator("#switching .do").all_inner_texts()]
+    assert shown == [each.instruction for each in result.sheet.items]
+    playwright.expect(page.locator("#switching .do").nth(2)).to_be_in_viewport(ratio=1)
     for where in ("#map", "#profile", "#error", "#residuals"):
         assert pixels(page, where, marks.BLUE) > 100
     assert pixels(page, "#restoration", marks.ORANGE) > 100
+
+
+def test_in_print_the_sheet_is_whole_and_has_room_to_sign(show, result):
+    page = show(render(result))
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 700, "height": 1000})  # A4, less its margins
+    frame = page.locator("#switching .scroll")
+    assert frame.evaluate("e => e.scrollHeight <= e.clientHeight && e.scrollWidth <= e.clientWidth")
+    assert page.is_visible("text=Time, initials") and page.is_visible("text=Checked by")
 
 
 def test_the_slider_and_the_colouring_redraw_the_map(show, result):
@@ -112,7 +121,7 @@ def test_pointing_at_a_line_tells_its_loading_also_when_zoomed(show, result):
 def test_an_operation_leads_to_its_step_and_its_switch(show, result):
     page = show(render(result))
     unmarked = pixels(page, "#map", marks.INK)
-    page.locator("#switching tbody tr").first.click()
+    page.locator("#switching tr[data-step]").first.click()
     assert page.inner_text("#step-name") == "Step 1 of 3"
     marked = pixels(page, "#map", marks.INK)
     page.press("#slider", "End")

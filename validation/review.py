@@ -1,0 +1,58 @@
+"""What an operator must know of a replayed plan, beyond whether it holds."""
+
+from dataclasses import dataclass
+
+from feeders.opendss.engine import Engine
+from validation.checks.protection import Duty, Protection, study_protection
+from validation.checks.rules import Finding
+from validation.checks.unbalance import unbalanced_buses, worst_unbalance
+from validation.replay.step import ReplayedStep
+from validation.sheet.ordering import Turn, ordered
+from validation.sheet.tasks import Work, back_fed_regulators, work_after_earlier_steps, work_of
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    """Of one step."""
+
+    step: ReplayedStep
+    work: Work
+    turns: list[Turn]
+    duties: list[Duty]
+    back_fed: list[str]  # regulators
+    warnings: list[Finding]
+
+
+def asked_rules(engine: Engine, step: ReplayedStep) -> list[Finding]:
+    """The findings that the scenario makes rules. They cost too much for every replay."""
+    limits, found = step.case.scenario.limits, []
+    if limits.intermediate_states:
+        found += ordered(engine, step, work_after_earlier_steps(step)).findings
+    if limits.protection:
+        found += study_protection(engine, step).findings
+    if limits.unbalance_pct is not None:
+        found += unbalanced_buses(step)
+    return found
+
+
+def review(engine: Engine, steps: list[ReplayedStep], own_controls: bool) -> list[Review]:
+    """`own_controls` says that the feeder's own controls were seen to reach the plan's settings.
+
+    That is not trusted of a regulator that is fed backwards.
+    """
+    back_fed = list(map(back_fed_regulators, steps))
+    reviews: list[Review] = []
+    work, protection = None, Protection([], [])
+    for step, backwards in zip(steps, back_fed, strict=True):
+        limits, is_feeder = step.case.scenario.limits, step.case.scenario.problem != "transmission"
+        work = work_of(step, work, own_controls and not any(back_fed))
+        turns, on_the_way = ordered(engine, step, work)
+        if is_feeder and (step.before is None or step.before.commands != step.commands):
+            protection = study_protection(engine, step)
+        warnings = [
+            *(() if limits.intermediate_states else on_the_way),
+            *(() if limits.protection else protection.findings),
+            *(worst_unbalance(step) if limits.unbalance_pct is None else ()),
+        ]
+        reviews.append(Review(step, work, turns, protection.duties, backwards, warnings))
+    return reviews
