@@ -1,5 +1,6 @@
 """Overcurrent devices, and the part of the feeder that each protects."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -50,3 +51,18 @@ def protected_nodes(
         for each in guards[node] + (above if is_far and is_level else []):
             zones[each].append(node)
     return zones
+
+
+def far_ends(network: Network, forest: Reach, zone: Sequence[int]) -> list[int]:
+    """Fault current falls along a line, so it is least at a bus from which none leads on with
+    all its phases."""
+    bus_of = network.node_bus
+    phases = Counter(bus_of[list(zone)].tolist())
+    onwards = Counter(
+        (int(bus_of[forest.feeding_node[node]]), index)
+        for node in zone
+        if (index := int(forest.feeding_branch[node])) >= 0
+        and network.branches[index].name.startswith("Line.")
+    )
+    passed = {bus for (bus, _), count in onwards.items() if count == phases[bus]}
+    return [node for node in zone if bus_of[node] not in passed]

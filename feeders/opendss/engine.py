@@ -5,6 +5,7 @@ Either engine replays. Feeders are always read with the default one, so both jud
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from math import isqrt
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -81,14 +82,11 @@ class Engine(ABC):
         """What each element of the circuit takes from it, in no stated order."""
         return self._complex("powers")
 
-    def thevenin(self, buses: Sequence[str]) -> list[tuple[Complexes, Complexes]]:
-        """After a fault study: each bus's open-circuit volts, and its matrix of ohms.
-
-        A bus's nodes stand in the order that they have in `nodes`.
-        """
-        pairs = self.process.call("thevenin", buses)
-        flat = [[np.frombuffer(each, dtype=complex) for each in pair] for pair in pairs]
-        return [(volts, ohms.reshape(len(volts), len(volts))) for volts, ohms in flat]
+    def short_circuit_ohms(self, buses: Sequence[str]) -> list[Complexes]:
+        """Each bus's matrix, with its nodes in the order of `nodes`. This ends the solution."""
+        self.process.spoil()
+        flat = [np.frombuffer(e, complex) for e in self.process.call("short_circuit_ohms", buses)]
+        return [each.reshape(isqrt(each.size), isqrt(each.size)) for each in flat]
 
     def _complex(self, method: str, *arguments: Any) -> Complexes:
         return np.frombuffer(self.process.call(method, *arguments), dtype=complex)

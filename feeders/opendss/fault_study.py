@@ -1,4 +1,9 @@
-"""The current of a bolted fault at each node, from OpenDSS's fault study."""
+"""The current of a bolted fault, by OpenDSS's fault study: loads as admittances, and each bus's
+open-circuit voltages behind its short-circuit matrix.
+
+The study runs bus by bus, with `ZscRefresh`. `Solve mode=faultstudy` takes seconds for every bus
+of a large feeder, and crashes the default engine on some that have generators.
+"""
 
 from typing import NamedTuple
 
@@ -25,16 +30,19 @@ def fault_currents(engine: Engine, network: Network, wanted: Bools, live: Bools)
     between it and the source.
     """
     units = (each.name for each in network.generators if each.name not in network.lone_devices)
-    engine.run([*disable(units), "Set controlmode=off", "Solve mode=faultstudy"])
-    at_bus: dict[str, list[int]] = {network.buses[b].name: [] for b in network.node_bus[wanted]}
-    for name in engine.nodes():
+    engine.run([*disable(units), "Set controlmode=off loadmodel=admittance", "Solve"])
+    at_bus: dict[str, dict[int, complex]] = {
+        network.buses[bus].name: {} for bus in network.node_bus[wanted]
+    }
+    for name, open_volts in zip(engine.nodes(), engine.voltages().tolist(), strict=True):
         if (bus := name.rpartition(".")[0]) in at_bus:
-            at_bus[bus].append(network.node_index[name])
+            at_bus[bus][network.node_index[name]] = open_volts
 
     found = FaultCurrents(*np.full((2, len(network.nodes)), np.inf))
-    for nodes, (volts, ohms) in zip(at_bus.values(), engine.thevenin(list(at_bus)), strict=True):
-        if len(volts) != len(nodes) or not np.isfinite([*volts, *ohms.flat]).all():
-            raise EngineError(f"it has no result at {network.nodes[nodes[0]]}")
+    for (bus, own), ohms in zip(at_bus.items(), engine.short_circuit_ohms([*at_bus]), strict=True):
+        nodes, volts = list(own), list(own.values())
+        if len(ohms) != len(nodes) or not np.isfinite([*volts, *ohms.flat]).all():
+            raise EngineError(f"it has no result at Bus.{bus}")
         phases = [place for place, node in enumerate(nodes) if live[node]]
         for one in phases:
             found.to_ground[nodes[one]] = abs(volts[one] / ohms[one, one])

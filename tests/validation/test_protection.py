@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from operator_samples import ISOLATING, through, two_ties
-from support import plain_opendss
+from support import ROOT, plain_opendss
 
 import cosim
 
 RULE = {"limits": {"protection": True}}
+BACK_FED_TAPS = dict.fromkeys(("reg4a", "reg4b", "reg4c"), 0)
 
 
 def only(result):
@@ -45,7 +46,10 @@ def test_a_blind_recloser(tmp_path, engine_name, more, kind, fault):
 
 
 def test_a_generator_does_not_count_towards_the_least_fault_current(tmp_path):
-    unit = "New Generator.g bus1=a4 kv=12.47 kw=10 kva=3000"
+    unit = (
+        "New Generator.g bus1=a4 kv=12.47 kw=500 kva=3000\nNew Storage.s bus1=a4 kv=12.47\n"
+        "New PVSystem.pv bus1=a2 kv=12.47 pmpp=500 kva=500"
+    )
     amps = [
         only(cosim.validate(two_ties(tmp_path, more, **RULE), through("TieB"))).value
         for more in ("", unit)
@@ -96,3 +100,24 @@ def test_only_what_is_worse_than_in_the_intact_feeder_counts(tmp_path):
     scenario = two_ties(tmp_path, "Edit Recloser.B phasetrip=9000", **RULE)
     assert cosim.validate(scenario, {"steps": [{"switches": ISOLATING}]}).holds
     assert only(cosim.validate(scenario, through("TieB"))).limit == 9000
+
+
+def test_the_least_fault_of_a_branched_unbalanced_zone(tmp_path):
+    """IEEE 123 with one relay at its head: no node of the primary draws less than it reports."""
+    master = tmp_path / "Master.dss"
+    relay = "New Relay.head monitoredobj=Line.l115 phasetrip=900"
+    master.write_text(f'Redirect "{ROOT / "feeders" / "data" / "ieee123.dss"}"\n{relay}')
+    plan = {"steps": [{"switches": {"sw4": "open", "sw7": "closed"}, "taps": BACK_FED_TAPS}]}
+    result = cosim.validate(master, plan)
+    (duty,) = result.protection
+    (tmp_path / "step.dss").write_text(result.scripts[0], encoding="utf-8")
+    dss = plain_opendss(tmp_path / "step.dss", "Set controlmode=off loadmodel=admittance")
+    dss.Text.Command("New Fault.f phases=1 bus1=1.1 r=1e-4")
+    amps = {}
+    for node in (each for each in dss.Circuit.AllNodeNames() if not each.startswith("610.")):
+        dss.Text.Commands([f"Edit Fault.f bus1={node}", "Solve"])
+        dss.Circuit.SetActiveElement("Fault.f")
+        amps[node] = dss.CktElement.CurrentsMagAng()[0]
+    weakest = min(amps, key=amps.get)
+    assert (duty.fault_kind, duty.fault_bus) == ("ground", weakest.partition(".")[0])
+    assert duty.fault_a == pytest.approx(amps[weakest], rel=1e-3)

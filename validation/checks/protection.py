@@ -12,7 +12,7 @@ import numpy as np
 
 from feeders.errors import EngineError, EngineKilled
 from feeders.network import topology
-from feeders.network.protection import Protector, protected_nodes
+from feeders.network.protection import Protector, far_ends, protected_nodes
 from feeders.network.state import AcState
 from feeders.opendss.circuit import Circuit
 from feeders.opendss.engine import Engine
@@ -100,7 +100,7 @@ def _duties(
 ) -> list[Duty]:
     network, live = circuit.network, state.live & forest.reached
     zones = {
-        device: [node for node in nodes if live[node]]
+        device: far_ends(network, forest, [node for node in nodes if live[node]])
         for device, nodes in protected_nodes(network, forest, circuit.protectors).items()
         if state.closed.get(device.element, True) and live[_phases(state, device)[1]].any()
     }

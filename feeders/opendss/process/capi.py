@@ -211,12 +211,12 @@ class Library:
     def powers(self) -> bytes:
         return self._doubles.packed(lib.Circuit_Get_AllElementLosses)
 
-    def thevenin(self, buses: Sequence[str]) -> list[tuple[bytes, bytes]]:
+    def short_circuit_ohms(self, buses: Sequence[str]) -> list[bytes]:
         found = []
         for name in buses:
             lib.Circuit_SetActiveBus(name.encode())
-            volts = self._doubles.packed(lib.Bus_Get_Voc)
-            found.append((volts, self._doubles.packed(lib.Bus_Get_ZscMatrix)))
+            lib.Bus_ZscRefresh()
+            found.append(self._doubles.packed(lib.Bus_Get_ZscMatrix))
         return found
 
     def written(self) -> str:

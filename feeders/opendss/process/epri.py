@@ -69,11 +69,12 @@ class Library:
     def powers(self) -> bytes:
         return _packed(self._dss.circuit.elements_losses)
 
-    def thevenin(self, buses: Sequence[str]) -> list[tuple[bytes, bytes]]:
-        found, bus = [], self._dss.bus
+    def short_circuit_ohms(self, buses: Sequence[str]) -> list[bytes]:
+        found = []
         for name in buses:
             self._dss.circuit.set_active_bus(_aliased(name))
-            found.append((_packed(bus.voc), _packed(bus.zsc_matrix)))
+            self._dss.text("ZscRefresh")
+            found.append(_packed(self._dss.bus.zsc_matrix))
         return found
 
     def _each(self, names: Sequence[str]) -> Iterator[Any]:
