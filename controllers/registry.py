@@ -77,6 +77,7 @@ PAPERS = {  # whose published form runs where no controller is named
     "storm": "dmpc",
     "transmission": "tl-atc",
 }
+THROUGH_TIME: tuple[str, ...] = ()  # those that honour `Scenario.timed_keys`
 
 
 def fitting(scenario: "Scenario", as_published: bool = False) -> list[str]:
@@ -101,6 +102,8 @@ def controller_class(
     if name not in fitting(scenario, as_published):
         those = ", ".join(fitting(scenario, as_published)) or "none"
         raise InputError(f"it has no published form; for this problem these have: {those}", name)
+    if name not in THROUGH_TIME:
+        scenario.refuse_timed_keys(name, f"these can: {', '.join(THROUGH_TIME) or 'none'}")
     module, _, attribute = _classes(name, as_published)[scenario.problem].partition(":")
     found: Maker[Any, Controller] = getattr(import_module(f"controllers.{module}"), attribute)
     return found

@@ -16,6 +16,8 @@ from feeders.opendss.circuit import Circuit, load_circuit
 from feeders.opendss.script import Script, read_script
 from feeders.scenario import catalogue
 from feeders.scenario.scenario import Scenario, Switchgear
+from feeders.timeline import Timeline
+from feeders.units import Former
 
 # These cover the power flow's own rounding, and no more.
 VOLTAGE_TOLERANCE_PU = 1e-6
@@ -35,6 +37,8 @@ class Case:
     dispatchable: Bools
     bus_faults: tuple[int, ...] = ()
     switchgear: Mapping[str, Switchgear] = field(default_factory=dict)  # of those that differ
+    formers: tuple[Former, ...] = ()
+    timeline: Timeline | None = None
 
     @property
     def network(self) -> Network:
@@ -43,6 +47,40 @@ class Case:
     @property
     def steps(self) -> int:
         return self.scenario.step_count
+
+    def at(self, step: int) -> "Case":
+        """With the faults that are still out at this step, which counts from 0."""
+        if self.timeline is None or not (repaired := self.timeline.repaired(step)):
+            return self
+        if repaired not in self._periods:
+            buses = self.network.buses
+            self._periods[repaired] = replace(
+                self,
+                faults=tuple(each for each in self.faults if each.name not in repaired),
+                bus_faults=tuple(
+                    b for b in self.bus_faults if f"Bus.{buses[b].name}" not in repaired
+                ),
+            )
+        return self._periods[repaired]
+
+    @cached_property
+    def _periods(self) -> dict[frozenset[str], "Case"]:
+        return {}
+
+    @cached_property
+    def grid_sources(self) -> tuple[Source, ...]:
+        """All but those of the forming units."""
+        theirs = {each.source.name for each in self.formers}
+        return tuple(each for each in self.network.sources if each.name not in theirs)
+
+    @cached_property
+    def breakers(self) -> frozenset[str]:
+        """Of the forming units. To close one starts its unit, and is no switching operation."""
+        return frozenset(each.breaker for each in self.formers)
+
+    def forming(self, closed: Mapping[str, bool]) -> list[str]:
+        """The units that form. Each gives what its island takes, so it has no set point."""
+        return [each.generator.name for each in self.formers if closed[each.breaker]]
 
     @cached_property
     def may_shed(self) -> Bools:
@@ -183,8 +221,10 @@ def feeder_script(feeder: str, folder: Path) -> Script:
 
 def build_case(scenario: Scenario) -> Case:
     script = with_additions(feeder_script(scenario.feeder, scenario.folder), scenario)
-    power_factor = scenario.loads.power_factor
-    circuit = load_circuit(script, scenario.switches, power_factor)
+    return case_on(scenario, load_circuit(script, scenario.switches, scenario.loads.power_factor))
+
+
+def case_on(scenario: Scenario, circuit: Circuit) -> Case:
     switchgear = _switchgear(scenario, circuit)
     locked = sorted(name for name, gear in switchgear.items() if gear.locked)
     if locked or circuit.locked_lines:
@@ -209,7 +249,7 @@ def with_faults(case: Case, names: Sequence[str]) -> Case:
     faults = [name for name in dict.fromkeys(names) if name in network.branch_index]
     buses = [network.bus_index[n.removeprefix("Bus.")] for n in names if n not in faults]
     if not any(each.normally_closed for each in network.switches) and (
-        lines := _lines_to_cut(network, faults, buses)
+        lines := lines_to_cut(network, faults, buses)
     ):
         circuit = circuit.with_switches(lines)
         what = "the faulted line is" if set(lines) <= set(faults) else "the nearest lines are"
@@ -219,7 +259,7 @@ def with_faults(case: Case, names: Sequence[str]) -> Case:
     return replace(case, circuit=circuit, faults=faulted, bus_faults=tuple(buses))
 
 
-def _lines_to_cut(network: Network, faults: list[str], buses: list[int]) -> list[str]:
+def lines_to_cut(network: Network, faults: list[str], buses: list[int]) -> list[str]:
     """A faulted line itself; round a faulted bus or transformer, the lines that lead to it."""
     lines = [each for each in network.branches if each.name.startswith("Line.")]
     others = [each for each in network.branches if not each.name.startswith("Line.")]
@@ -233,18 +273,18 @@ def _lines_to_cut(network: Network, faults: list[str], buses: list[int]) -> list
     ]
 
 
-def find_fault(network: Network, written: str) -> str:
+def find_fault(network: Network, written: str, field: str = "faults") -> str:
     """The full name of a line, a transformer or another branch; or `Bus.name`."""
     key, branches = written.strip().lower(), network.names("line")
     if key.startswith("bus.") and not branches.get(key):
         if (bus := key.removeprefix("bus.")) not in network.bus_index:
             cause = f"the feeder has no such bus{suggestion(bus, network.bus_index)}"
-            raise InputError(cause, written, "faults")
+            raise InputError(cause, written, field)
         return f"Bus.{bus}"
     if key in network.bus_index and not branches.get(key):
         cause = f"the feeder has no such line; for a fault at the bus, write Bus.{written.strip()}"
-        raise InputError(cause, written, "faults")
-    return branches.find(written, "faults")
+        raise InputError(cause, written, field)
+    return branches.find(written, field)
 
 
 def _switchgear(scenario: Scenario, circuit: Circuit) -> dict[str, Switchgear]:
@@ -268,7 +308,7 @@ def _switchgear(scenario: Scenario, circuit: Circuit) -> dict[str, Switchgear]:
 def require_something_to_restore(case: Case) -> None:
     if not case.network.loads:
         raise NothingToRestoreError("there is nothing to restore, because the feeder has no load")
-    if not case.restorable.any():
+    if not case.at(case.steps - 1).restorable.any():
         locked = sorted(case.locked_switches)
         unlock = f", or unlock one of {listed(locked)} under [switchgear]" if locked else ""
         raise NothingToRestoreError(

@@ -7,7 +7,9 @@ from feeders.case import Case
 from feeders.opendss.engine import Engine
 from feeders.scenario.plan import Plan, spell_out
 from validation.checks.rules import CHECKS, Check, Finding, check
+from validation.checks.units import UNIT_CHECKS
 from validation.replay.step import ReplayedStep, replay_step
+from validation.replay.timed import replay_timed_step
 from validation.review import asked_rules
 
 MATCHING_VOLTAGE_PU = 1e-3
@@ -40,6 +42,8 @@ class Replay:
 
 def replay(engine: Engine, case: Case, plan: Plan, checks: Sequence[Check] = CHECKS) -> Replay:
     steps: list[ReplayedStep] = []
+    next_step = replay_timed_step if case.timeline else replay_step
+    checks = (*checks, *UNIT_CHECKS) if case.timeline else checks
     for setting in spell_out(plan, case.network):
-        steps.append(replay_step(engine, case, setting, steps[-1] if steps else None))
+        steps.append(next_step(engine, case, setting, steps[-1] if steps else None))
     return Replay(steps, [check(step, checks) + asked_rules(engine, step) for step in steps])

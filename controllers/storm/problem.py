@@ -19,7 +19,7 @@ from feeders.case import Case
 from feeders.network.state import AcState
 from feeders.scenario.plan import Plan, PlanStep, Setting, spell_out
 from feeders.storm.feeder import StormFeeder
-from feeders.storm.generators import Former
+from feeders.units import Former
 
 # Of a forming generator's rating, for each refit so far.
 _FORMING_MARGIN = 0.003

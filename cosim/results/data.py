@@ -19,6 +19,7 @@ from cosim.results.records import (
     Sheet,
     SingleLoads,
     Step,
+    Timeline,
     Verdict,
     Violation,
 )
@@ -63,6 +64,7 @@ class ResultData(Record):
     allowances: list[Allowance] = []
     crews: list[Crew] = []
     boundaries: list[Boundary] = []
+    timeline: Timeline | None = None
     details: dict[str, Any] = {}
     residuals: Residuals = Residuals()
     layout: Layout

@@ -218,3 +218,36 @@ class Boundary(Record):
     planned_kw: list[float]
     ac_kw: list[float]
     ac_kvar: list[float]
+
+
+class Store(Record):
+    """A battery, or a generator's fuel. The lists have each step, and the energy at its end."""
+
+    name: str
+    capacity_kwh: float
+    reserve_kwh: float
+    initial_kwh: float
+    kw: list[float]  # negative while it charges
+    stored_kwh: list[float]
+
+
+class Island(Record):
+    step: int
+    source: str  # the unit that forms it
+    zones: list[int]
+    served_kw: float
+    source_kw: float
+    source_kvar: float
+
+
+class Timeline(Record):
+    """What is served is as AC measured it. Demand is at rated voltage, with no cold load."""
+
+    step_min: float
+    start_hour: float | None
+    served_kwh: float
+    unserved_kwh: float
+    demand_kw: list[float]
+    unserved_kw: list[float]
+    stores: list[Store]
+    islands: list[Island]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cosim.results.data import ResultData
-from cosim.results.records import Attempt, DeviceDuty, Record, SheetAction, Step, Violation
+from cosim.results.records import Attempt, DeviceDuty, Island, Record, SheetAction, Step, Violation
 from feeders.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -97,6 +97,23 @@ def _boundaries(result: ResultData) -> Iterator[Row]:
         yield from ((number, each.name, *row) for number, row in enumerate(powers, start=1))
 
 
+def _energy(result: ResultData) -> Iterator[Row]:
+    if line := result.timeline:
+        for step, *kw in zip(result.steps, line.demand_kw, line.unserved_kw, strict=True):
+            yield step.number, (step.number - 1) * line.step_min, step.served_kw, *kw
+
+
+def _storage(result: ResultData) -> Iterator[Row]:
+    for each in result.timeline.stores if result.timeline else ():
+        for number, (kw, kwh) in enumerate(zip(each.kw, each.stored_kwh, strict=True), start=1):
+            yield number, each.name, kw, kwh, round(100 * kwh / (each.capacity_kwh or 1), 3)
+
+
+def _islands(result: ResultData) -> Iterator[Row]:
+    for each in result.timeline.islands if result.timeline else ():
+        yield tuple((each.model_dump() | {"zones": " ".join(map(str, each.zones))}).values())
+
+
 TABLES = {
     "steps": _of_records(Step, lambda result: result.steps),
     "switching": Table(("step", "element", "action"), _switching),
@@ -110,6 +127,9 @@ TABLES = {
     "loadings": Table(("step", "branch", "linear_pct", "ac_pct", "error_pct"), _loadings),
     "attempts": _of_records(Attempt, lambda result: result.attempts),
     "residuals": Table(("iteration", "phase", "primal", "dual"), _residuals),
+    "energy": Table(("step", "start_min", "served_kw", "demand_kw", "unserved_kw"), _energy),
+    "storage": Table(("step", "unit", "kw", "stored_kwh", "stored_pct"), _storage),
+    "islands": Table(tuple(Island.model_fields), _islands),
     "crews": Table(("crew", "activity", "site", "start_min", "end_min"), _crews),
     "boundaries": Table(("step", "system", "planned_kw", "ac_kw", "ac_kvar"), _boundaries),
 }

@@ -7,12 +7,14 @@ from feeders.case import Case, build_case, require_something_to_restore
 from feeders.opendss.engine import Engine
 from feeders.scenario.plan import Plan
 from feeders.scenario.scenario import Scenario
+from feeders.timed_case import timed_case
 from validation.verdict import Replay, replay
 
 
 class FeederStudy:
     def __init__(self, scenario: Scenario, engine: Engine) -> None:
-        self.case, self.engine = build_case(scenario), engine
+        self.case = timed_case(scenario) if scenario.timed_keys else build_case(scenario)
+        self.engine = engine
 
     def run(self, controller: Maker[Case, Controller], context: Context, repair: bool) -> Outcome:
         require_something_to_restore(self.case)

@@ -135,6 +135,7 @@ def checked_own(controller: Any, scenario: Scenario) -> OwnController:
     if scenario.problem != "pickup":
         cause = f"your own controller can solve load pickup, not a {scenario.problem} problem"
         raise InputError(f"{cause}; check its plan with validate", name)
+    scenario.refuse_timed_keys("your own controller", "check its plan with validate")
     return own
 
 

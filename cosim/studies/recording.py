@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.results import records
+from cosim.results.timeline import timeline_of
 from cosim.results.wording import against
 from cosim.studies.changes import describe_corrections
 from cosim.studies.loop import Outcome, Round
@@ -50,6 +51,7 @@ def replay_fields(
         "allowances": allowances(case),
         "layout": layout(case, clusters),
         "profiles": [_profile(step) for step in replay.steps],
+        "timeline": timeline_of(replay.steps),
         "scripts": [step.script for step in replay.steps],
     }
 

@@ -58,6 +58,7 @@ def sweep(
         scenario = posed_for(scenario, feeder, list(CONTROLLERS[name].classes))
     if scenario.problem not in ("pickup", "sequence"):
         raise InputError(f"a {scenario.problem} problem cannot be swept", scenario.name)
+    scenario.refuse_timed_keys("a sweep", "run each fault by itself")
     controller_class(name, scenario)
     with open_engine(engine):
         pass  # refuses an unknown engine once, and not in every case

@@ -114,9 +114,31 @@ class Capacitor(Device):
         return self.kvar > 0
 
 
+@dataclass(frozen=True)
+class Store:
+    """A battery's energy, or a generator's fuel as the kWh that it can give."""
+
+    capacity_kwh: float
+    initial_kwh: float
+    reserve_kwh: float
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+
+    def drain_kw(self, output_kw: float) -> float:
+        """How fast an output empties it. Both are negative while it charges."""
+        return output_kw * (
+            1 / self.discharge_efficiency if output_kw > 0 else self.charge_efficiency
+        )
+
+    def output_kw(self, drain_kw: float) -> float:
+        return drain_kw * (
+            self.discharge_efficiency if drain_kw > 0 else 1 / self.charge_efficiency
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Generator(Device):
-    """A generator or PV system. It follows the grid and cannot form an island."""
+    """A generator, PV system or storage unit. It follows the voltage that a source holds."""
 
     max_kw: float
     kva: float
@@ -126,6 +148,15 @@ class Generator(Device):
     # If not, it runs as the feeder's files have it: a plan leaves it out, and it gives what it
     # gave in the intact feeder.
     follows_set_point: bool = True
+    store: Store | None = None  # only where the scenario counts energy
+
+    @property
+    def is_storage(self) -> bool:
+        return self.name.startswith("Storage.")
+
+    @property
+    def min_kw(self) -> float:
+        return -self.max_kw if self.is_storage else 0.0
 
 
 @dataclass(frozen=True, eq=False)

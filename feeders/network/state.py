@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from feeders.arrays import Bools, Complexes, Floats, Ints
-from feeders.network.elements import Device, Element, Network, with_ground
+from feeders.network.elements import Device, Element, Network, Source, with_ground
 
 LIVE_ABOVE_PU = 0.1
 
@@ -55,6 +55,11 @@ class AcState:
         """The power that each element takes from the network; a branch's is its loss."""
         index = self.network.element_index
         return self._element_kva[[index[each.name] for each in elements]]
+
+    def given_by_phase_kva(self, source: Source) -> Complexes:
+        return -self.conductor_kva[self.network.conductor_spans[source.name]][
+            : len(source.terminals[0])
+        ]
 
     @cached_property
     def _element_kva(self) -> Complexes:

@@ -169,7 +169,14 @@ def load_circuit(
     if not _is_reusing.get() or script.data_files:
         return _guarded(script, switches, power_factor)
     places = tuple(script.coordinates.items())
-    key = (*script.commands, places, script.additions, tuple(switches), power_factor)
+    key = (
+        *script.commands,
+        places,
+        script.additions,
+        script.counts_energy,
+        tuple(switches),
+        power_factor,
+    )
     if (circuit := _last_read.get(key)) is None:
         _last_read.clear()
         circuit = _last_read[key] = _guarded(script, switches, power_factor)
@@ -208,7 +215,7 @@ def _load(
     engine.start_from(commands)
     elements = engine.elements()
     extra = _extra_switches(of_class(elements, "Line"), switches, prepared)
-    network = read_network(engine, prepared, script.coordinates, extra)
+    network = read_network(engine, prepared, script.coordinates, extra, script.counts_energy)
     if solution.failure:
         cause = diagnosis.cause(engine, commands, solution.failure)
         raise InputError(f"the intact feeder does not solve: {cause}", where=where)

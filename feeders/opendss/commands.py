@@ -28,7 +28,11 @@ def operate(name: str, close: bool) -> list[str]:
 
 
 def set_output(generator: Generator, kva: complex, power_scale: int) -> str:
-    if generator.panel_kw is None:
+    if generator.is_storage:
+        # A snapshot moves no energy, so the replay keeps the account, and OpenDSS must not cut off.
+        free = "%reserve=0 %stored=50 %cutin=0 %cutout=0"
+        power = f"{free} kw={kva.real / power_scale:.10g}"
+    elif generator.panel_kw is None:
         power = f"status=fixed kw={kva.real / power_scale:.10g}"
     else:
         power = f"%pmpp={100 * kva.real / (generator.panel_kw or 1):.10g}"

@@ -69,6 +69,7 @@ class Script:
     # A scenario's own elements, which are fitted to the circuit once that is compiled.
     additions: Callable[[DssExtensions], list[str]] | None = None
     added_pv_kw: dict[str, float] = field(default_factory=dict)  # idle in the intact feeder
+    counts_energy: bool = False  # if not, storage stays idle and fuel has no limit
 
     def add(self, command: str, origin: str) -> None:
         self.commands.append(command)

@@ -1,7 +1,7 @@
 """The plan file, and its steps spelled out for one feeder."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Field
 from feeders.arrays import Complexes, Floats
 from feeders.errors import InputError, suggestion
 from feeders.files import read_text
-from feeders.network.elements import Capacitor, Names, Network
+from feeders.network.elements import Capacitor, Generator, Names, Network
 from feeders.scenario.scenario import MAX_STEPS
 from feeders.scenario.schema import Schema, checked
 
@@ -62,6 +62,9 @@ class PlanStep(Schema):
         default={}, description="The share of each load that is served."
     )
     generators: dict[str, SetPoint] = {}
+    storage: dict[str, SetPoint] | None = Field(
+        default=None, description="A unit discharges at positive kW, and charges at negative."
+    )
     capacitors: dict[str, Annotated[BankState, BeforeValidator(_bank_state)]] = Field(
         default={}, description="All stages on, all off, or the number of stages that are on."
     )
@@ -161,8 +164,7 @@ def spell_out(plan: Plan, network: Network) -> list[Setting]:
             setting = Setting(
                 before.closed | _resolved(step.switches, lines, lambda state: state == "closed"),
                 before.shares | _resolved(step.loads, loads, float),
-                before.outputs_kva
-                | _resolved(step.generators, generators, lambda at: complex(at.kw, at.kvar)),
+                before.outputs_kva | _outputs(step, generators, network),
                 before.capacitor_stages | _stages(step.capacitors, capacitors, network),
                 before.taps | _resolved(step.taps, regulators, int),
                 None if step.dead is None else _nodes(step.dead, network),
@@ -175,6 +177,31 @@ def spell_out(plan: Plan, network: Network) -> list[Setting]:
             raise error.located(f"step {number} of the plan") from None
         settings.append(setting)
     return settings[1:]
+
+
+def set_points(outputs_kva: Iterable[tuple[Generator, complex]]) -> dict[str, Any]:
+    """A step's keys for these outputs. A unit that follows no set point is left out."""
+    tables: dict[str, dict[str, SetPoint]] = {}
+    for unit, kva in outputs_kva:
+        if unit.follows_set_point:
+            at = SetPoint(kw=max(kva.real, unit.min_kw) + 0.0, kvar=kva.imag + 0.0)
+            tables.setdefault("storage" if unit.is_storage else "generators", {})[unit.name] = at
+    return tables
+
+
+def _outputs(step: PlanStep, generators: Names, network: Network) -> dict[str, complex]:
+    def kva(at: SetPoint) -> complex:
+        return complex(at.kw, at.kvar)
+
+    outputs = _resolved(step.generators, generators, kva)
+    if step.storage:
+        if not (units := [each for each in network.generators if each.is_storage]):
+            cause = "no storage unit is in use; a feeder's own need [time] in the scenario"
+            raise InputError(cause, next(iter(step.storage)), "storage")
+        for name, value in _resolved(step.storage, Names.of(units, "storage unit"), kva).items():
+            if outputs.setdefault(name, value) is not value:
+                raise InputError("it is set twice", name)
+    return outputs
 
 
 def _resolved(

@@ -13,6 +13,13 @@ from feeders.scenario.schema import BusName, DssName, NonNegative, Positive, Sch
 from feeders.scenario.sections.communication import Communication
 from feeders.scenario.sections.sequence import SequenceSection
 from feeders.scenario.sections.storm import StormSection
+from feeders.scenario.sections.time import (
+    ColdLoadSection,
+    GeneratorUnit,
+    Islands,
+    StorageUnit,
+    Time,
+)
 from feeders.scenario.sections.transmission import TransmissionSection
 
 MAX_STEPS = 200
@@ -33,6 +40,7 @@ class Loads(Schema):
     priority: dict[str, Positive] = {}
     dispatchable: list[str] = []
     switchable: bool = True  # if not, a live load is served, unless it is dispatchable
+    stay_restored: bool = True  # if not, a load may be shed again
     power_factor: Annotated[float, Field(gt=0, le=1)] | None = None
 
 
@@ -111,6 +119,11 @@ class Scenario(Schema):
     communication: Communication = Communication()
     pv: list[AddedPv] = []
     ties: list[AddedTie] = []
+    storage: list[StorageUnit] = []
+    generators: list[GeneratorUnit] = []
+    time: Time | None = None
+    islands: Islands | None = None
+    cold_load: ColdLoadSection | None = None
     sequence: SequenceSection | None = None
     storm: StormSection | None = None
     transmission: TransmissionSection | None = None
@@ -127,6 +140,17 @@ class Scenario(Schema):
         return [key for key in ("sequence", "storm", "transmission") if getattr(self, key)]
 
     @property
+    def timed_keys(self) -> list[str]:
+        """Those that make it run through time."""
+        tables = ("time", "islands", "cold_load", "storage", "generators")
+        given = [key for key in tables if getattr(self, key)]
+        return given + ["loads.stay_restored"] * (not self.loads.stay_restored)
+
+    def refuse_timed_keys(self, who: str, instead: str = "") -> None:
+        if keys := self.timed_keys:
+            raise InputError(f"{who} cannot honour it{instead and '; '}{instead}", field=keys[0])
+
+    @property
     def loads_are_switchable(self) -> bool:
         """Whether a plan may drop a single load in a live zone."""
         return self.loads.switchable and (self.sequence is None or self.sequence.shedding)
@@ -139,6 +163,8 @@ class Scenario(Schema):
     def _is_consistent(self) -> Self:
         if len(self._sections) > 1:
             raise ValueError(f"the tables {' and '.join(self._sections)} exclude each other")
+        for key in self.timed_keys if self._sections else ():
+            raise ValueError(f"a {self.problem} problem cannot honour {key}")
         for key, values in (("kw", self.supply.kw), ("kvar", self.supply.kvar)):
             if values is not None and len(values) != self.step_count:
                 raise ValueError(

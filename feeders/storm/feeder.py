@@ -12,13 +12,13 @@ from feeders.errors import InputError
 from feeders.opendss.circuit import load_circuit
 from feeders.scenario.scenario import MAX_STEPS, Scenario, Supply
 from feeders.scenario.sections.storm import StormSection
-from feeders.storm.generators import Former, former, with_generators
+from feeders.storm.generators import with_generators
+from feeders.units import Former, Units, former
 
 
 @dataclass(frozen=True, eq=False)
 class StormFeeder:
     case: Case
-    formers: tuple[Former, ...]
     step_min: float
     window_steps: int
     cost_per_kwh: Floats  # of each load; zero for one that no switching could ever feed
@@ -26,6 +26,10 @@ class StormFeeder:
     load_factors: Floats
     generator_factors: Floats
     levels: tuple[int, ...]  # the row of each step; the last one holds from then on
+
+    @property
+    def formers(self) -> tuple[Former, ...]:
+        return self.case.formers
 
     def level(self, step: int) -> int:
         """Steps count from 0."""
@@ -51,9 +55,12 @@ def storm_feeder(scenario: Scenario, storm: StormSection) -> StormFeeder:
     if storm.generators:
         script = with_additions(feeder_script(scenario.feeder, scenario.folder), scenario)
         middle_pu = (scenario.limits.v_min_pu + scenario.limits.v_max_pu) / 2
-        script, names = with_generators(script, case.network, storm.generators, middle_pu)
-        circuit = load_circuit(script, scenario.switches, scenario.loads.power_factor)
-        case = replace(case, circuit=circuit)
+        added = Units(script, case.network)
+        names = with_generators(added, case.network, storm.generators, middle_pu)
+        circuit = load_circuit(added.script, scenario.switches, scenario.loads.power_factor)
+        forming = (n for n, each in zip(names, storm.generators, strict=True) if each.forming)
+        formers = tuple(former(name, circuit.network) for name in forming)
+        case = replace(case, circuit=circuit, formers=formers)
     network, finder = case.network, LoadFinder(case.network)
 
     cost = np.full(len(network.loads), storm.cost_per_kwh)
@@ -75,9 +82,6 @@ def storm_feeder(scenario: Scenario, storm: StormSection) -> StormFeeder:
     rows, levels = np.unique(np.hstack([loads, units]), axis=0, return_inverse=True)
     return StormFeeder(
         case,
-        tuple(
-            former(n, network) for n, g in zip(names, storm.generators, strict=True) if g.forming
-        ),
         storm.step_min,
         storm.window_steps,
         cost,

@@ -9,8 +9,8 @@ from feeders.errors import InputError, suggestion
 from feeders.network.elements import Names, Network
 from feeders.scenario.scenario import MAX_STEPS
 from feeders.scenario.sections.storm import Event, StormSection
-from feeders.storm.generators import find_bus
 from feeders.storm.roads import Roads, build_roads
+from feeders.units import find_bus
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,6 +37,7 @@ class Rule(StrEnum):
     INTERMEDIATE = "intermediate"
     PROTECTION = "protection"
     UNBALANCE = "unbalance"
+    ENERGY = "energy"
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ def branches_are_within_rating(step: ReplayedStep) -> Iterator[Finding]:
 
 def supply_is_within_limits(step: ReplayedStep) -> Iterator[Finding]:
     supply = step.case.scenario.supply
-    name = " + ".join(source.name for source in step.case.network.sources)
+    name = " + ".join(source.name for source in step.case.grid_sources)
     for unit, value, limits, may_reverse in (
         ("kW", step.source_kva.real, supply.kw, supply.reverse_kw),
         ("kvar", step.source_kva.imag, supply.kvar, supply.reverse_kvar),
@@ -130,7 +131,8 @@ def supply_is_within_limits(step: ReplayedStep) -> Iterator[Finding]:
 
 
 def generators_are_within_limits(step: ReplayedStep) -> Iterator[Finding]:
-    for generator, given in zip(step.case.network.generators, step.generator_kva, strict=True):
+    units = step.case.network.generators
+    for generator, given in zip(units, -step.state.drawn_kva(units), strict=True):
         name, asked = generator.name, step.setting.outputs_kva.get(generator.name)
         is_live = max(step.state.leg_voltages_pu(generator)) > LIVE_ABOVE_PU
         if asked is None or not (is_live or step.setting.promises(name)):
@@ -140,7 +142,7 @@ def generators_are_within_limits(step: ReplayedStep) -> Iterator[Finding]:
         broken = [
             Finding(Rule.GENERATOR, name, "is set beyond its limit", value, limit, unit)
             for unit, value, low, high in (
-                ("kW", asked.real, 0.0, generator.max_kw),
+                ("kW", asked.real, generator.min_kw, generator.max_kw),
                 ("kvar", asked.imag, generator.min_kvar, generator.max_kvar),
                 ("kVA", abs(asked), 0.0, generator.kva),
             )
@@ -201,9 +203,10 @@ def switching_follows_the_rules(step: ReplayedStep) -> Iterator[Finding]:
             what = f"closes before {min(still_closed)} has isolated the fault"
             yield Finding(Rule.ISOLATION_FIRST, operation.name, what)
     most = step.case.scenario.limits.operations_per_step
-    if most is not None and len(step.operations) > most:
+    count = sum(each.name not in step.case.breakers for each in step.operations)
+    if most is not None and count > most:
         what = "has too many switching operations"
-        yield Finding(Rule.OPERATIONS, "plan", what, len(step.operations), most)
+        yield Finding(Rule.OPERATIONS, "plan", what, count, most)
 
 
 def locked_switches_stay(step: ReplayedStep) -> Iterator[Finding]:
@@ -226,7 +229,7 @@ def live_loads_are_whole(step: ReplayedStep) -> Iterator[Finding]:
 
 
 def restored_loads_stay(step: ReplayedStep) -> Iterator[Finding]:
-    if step.before is None:
+    if step.before is None or not step.case.scenario.loads.stay_restored:
         return
     now, earlier = step.served_shares, step.before.served_shares
     for index in np.flatnonzero(now < earlier - RELATIVE_TOLERANCE).tolist():

@@ -62,12 +62,12 @@ def _loads(case: Case, setting: Setting) -> Iterator[str]:
 
 def _generators(case: Case, setting: Setting, fed: Bools) -> Iterator[str]:
     """Cut off from every source a unit trips, as its anti-islanding protection would have it."""
-    network = case.network
+    network, forming = case.network, case.forming(setting.closed)
     if setting.outputs_kva:
         yield from disable(case.circuit.inverter_controls)
     for unit in network.generators:
         output = setting.outputs_kva.get(unit.name) if unit.follows_set_point else None
-        output = output if fed[unit.buses[0]] else 0j
+        output = output if fed[unit.buses[0]] and unit.name not in forming else 0j
         if output is not None and unit.name not in network.lone_devices:
             yield set_output(unit, output, network.power_scale)
     shunts = (each for each in network.unmodelled if each.name not in network.branch_index)

@@ -95,6 +95,11 @@ class ReplayedStep:
         return np.ones(len(self.case.network.loads))
 
     @property
+    def generator_factors(self) -> Floats:
+        """The share of its most kW that each generator can give at this step."""
+        return np.ones(len(self.case.network.generators))
+
+    @property
     def damaged_lines(self) -> set[str]:
         """Those that damage and repair operate, whatever the plan says."""
         return set()
@@ -114,11 +119,15 @@ class ReplayedStep:
 
     @cached_property
     def generator_kva(self) -> Complexes:
-        return -self.state.drawn_kva(self.case.network.generators)
+        """Each generator's output, whether it follows or forms."""
+        given = -self.state.drawn_kva(self.case.network.generators)
+        for each in self.case.formers:
+            given[each.index] -= self.state.drawn_kva([each.source])[0]
+        return given
 
     @cached_property
     def source_kva(self) -> complex:
-        return complex(-self.state.drawn_kva(self.case.network.sources).sum())
+        return complex(-self.state.drawn_kva(self.case.grid_sources).sum())
 
     @cached_property
     def loadings_pct(self) -> Floats:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from feeders.arrays import Complexes, Floats
+from feeders.arrays import Floats
 from feeders.case import Case
 from feeders.network.state import LIVE_ABOVE_PU
 from feeders.opendss.engine import Engine
@@ -32,6 +32,10 @@ class StormStep(ReplayedStep):
         return factors
 
     @property
+    def generator_factors(self) -> Floats:
+        return np.asarray(self.feeder.generator_factors[self.level])
+
+    @property
     def damaged_lines(self) -> set[str]:
         own = {each.name for each in self.feeder.case.network.switches}
         return self.state.closed.keys() - own | {each.name for each in self.case.faults}
@@ -44,21 +48,6 @@ class StormStep(ReplayedStep):
         changed = [Operation(*each) for each in self.state.closed.items() - earlier.items()]
         cut = self.case.isolating_switches
         return sorted(changed, key=lambda op: (op.close, op.name not in cut, op.name))
-
-    @cached_property
-    def generator_kva(self) -> Complexes:
-        """Each generator's output, whether it follows or forms."""
-        given = -self.state.drawn_kva(self.case.network.generators)
-        for each in self.feeder.formers:
-            given[each.index] -= self.state.drawn_kva([each.source])[0]
-        return given
-
-    @cached_property
-    def source_kva(self) -> complex:
-        """From the grid alone."""
-        forming = {each.source for each in self.feeder.formers}
-        grid = [each for each in self.case.network.sources if each not in forming]
-        return complex(-self.state.drawn_kva(grid).sum())
 
     @cached_property
     def measured_shares(self) -> Floats:
@@ -111,8 +100,7 @@ def replay_storm_step(
         for load, factor in zip(network.loads, feeder.load_factors[level].tolist(), strict=True)
         if factor != 1 and (fed[load.buses[0]] or load.name in setting.shares)
     }
-    # A forming generator gives what its island takes, so it has no set point.
-    idle = {each.generator.name: 0j for each in feeder.formers if closed[each.breaker]}
+    idle = dict.fromkeys(case.forming(closed), 0j)
     setting = replace(setting, shares=shares, outputs_kva=setting.outputs_kva | idle)
     step = replay_step(engine, case, setting, before)
     return StormStep(case, number, setting, step.commands, step.state, before, feeder)

@@ -333,8 +333,13 @@ class _Mender:
 
     def idle_storage(self) -> list[str]:
         storage = of_class(self.elements, "Storage")
-        self.note("Storage stays idle", storage)
-        idling = [edit(name, "dispmode=external state=idling") for name in storage]
+        idle = "dispmode=external state=idling"
+        if self.script.counts_energy:
+            self.note("Storage follows the plan alone, and has no idling loss", storage)
+            idle = f"controlmode=gfl %idlingkw=0 kvar=0 {idle}"
+        else:
+            self.note("Storage stays idle", storage)
+        idling = [edit(name, idle) for name in storage]
         return disable(of_class(self.elements, "StorageController")) + idling
 
     def power_factor(self, value: float | None) -> list[str]:

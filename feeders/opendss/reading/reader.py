@@ -23,6 +23,7 @@ from feeders.network.elements import (
     Network,
     Regulator,
     Source,
+    Store,
     VoltageTerms,
     primary_buses,
 )
@@ -67,6 +68,7 @@ def read_network(
     prepared: Prepared,
     positions: dict[str, tuple[float, float]],
     extra_switches: Collection[str],
+    counts_energy: bool = False,
 ) -> Network:
     """Read the circuit that the engine holds, and add to the notes.
 
@@ -88,7 +90,7 @@ def read_network(
         sources=tuple(reader.sources()),
         loads=tuple(reader.loads()),
         capacitors=tuple(reader.capacitors(stages_on)),
-        generators=tuple(reader.generators()),
+        generators=tuple(reader.with_stores() if counts_energy else reader.generators()),
         regulators=regulators,
         unmodelled=tuple(Element(**reader.placed(name)) for name in reader.unmodelled),
         out_of_service=reader.out_of_service,
@@ -422,6 +424,43 @@ class _Reader:
                 max_kvar=min(giving, kva),
                 panel_kw=pmpp,
             )
+
+    def with_stores(self) -> Iterator[Generator]:
+        """The generators with their fuel, and then the storage units."""
+        fuel = {
+            name: self._store(*figures)
+            for name, (is_used, *figures) in self._each(
+                "Generator", "usefuel", "fuelkwh", "%fuel", "%reserve"
+            )
+            if is_yes(is_used)
+        }
+        yield from (replace(each, store=fuel.get(each.name)) for each in self.generators())
+        for name, (connection, kv, *figures) in self._each(
+            "Storage",
+            *("conn", "kv", "kwrated", "kva", "kvarmax", "kvarmaxabs"),
+            *("kwhrated", "%stored", "%reserve", "%effcharge", "%effdischarge"),
+        ):
+            kw, kva, giving, absorbing = (self.scale * float(each) for each in figures[:4])
+            store = self._store(*figures[4:])
+            if (
+                min(kw, store.capacity_kwh, store.charge_efficiency, store.discharge_efficiency)
+                <= 0
+            ):
+                raise InputError("its kWrated, kWhrated and efficiencies must be above zero", name)
+            yield Generator(
+                **self._connected(name, connection, kv),
+                max_kw=min(kw, kva),
+                kva=kva,
+                min_kvar=-min(absorbing, kva),
+                max_kvar=min(giving, kva),
+                panel_kw=None,
+                store=store,
+            )
+
+    def _store(self, kwh: str, *percents: str) -> Store:
+        stored, reserve, *efficiencies = (float(each) / 100 for each in percents)
+        capacity = self.scale * float(kwh)
+        return Store(capacity, capacity * min(stored, 1), capacity * reserve, *efficiencies)
 
     def regulators(self) -> Iterator[Regulator]:
         for name, controls in self._controls("RegControl", "transformer", "Transformer.").items():
