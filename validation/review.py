@@ -1,11 +1,11 @@
 """What an operator must know of a replayed plan, beyond whether it holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from feeders.opendss.engine import Engine
 from validation.checks.protection import Duty, Protection, study_protection
 from validation.checks.rules import Finding
-from validation.checks.unbalance import unbalanced_buses, worst_unbalance
+from validation.checks.unbalance import unbalanced_buses
 from validation.replay.step import ReplayedStep
 from validation.sheet.ordering import Turn, ordered
 from validation.sheet.tasks import Work, back_fed_regulators, work_after_earlier_steps, work_of
@@ -50,9 +50,22 @@ def review(engine: Engine, steps: list[ReplayedStep], own_controls: bool) -> lis
         if is_feeder and (step.before is None or step.before.commands != step.commands):
             protection = study_protection(engine, step)
         warnings = [
-            *(() if limits.intermediate_states else on_the_way),
+            *(() if limits.intermediate_states else _the_worst(on_the_way)),
             *(() if limits.protection else protection.findings),
-            *(worst_unbalance(step) if limits.unbalance_pct is None else ()),
+            *(_the_worst(unbalanced_buses(step)) if limits.unbalance_pct is None else ()),
         ]
         reviews.append(Review(step, work, turns, protection.duties, backwards, warnings))
     return reviews
+
+
+def _the_worst(findings: list[Finding]) -> list[Finding]:
+    """One warning of each kind, for one cause can show at hundreds of buses."""
+    kinds: dict[str, list[Finding]] = {}
+    for each in findings:
+        kinds.setdefault(each.what, []).append(each)
+    found = []
+    for what, alike in kinds.items():
+        worst = max(alike, key=lambda each: abs((each.value or 0) / (each.limit or 1) - 1))
+        more = f", the worst of {len(alike):,} such findings" if alike[1:] else ""
+        found.append(replace(worst, what=what + more))
+    return found

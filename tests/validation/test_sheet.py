@@ -64,6 +64,7 @@ def test_the_sheet_has_all_that_must_be_done_and_no_more(tmp_path):
         "Wait",
         "Switch on Load.A4",
     ]
+    assert result.sheet.remarks[0] == "Faulted: Line.LA."
     closing = result.sheet.items[7]
     assert closing.note == "Picks up 225 kW, 200 customers. Manual: send a crew."
     assert (closing.place, closing.minutes, closing.customers_out) == ("bus B2 to A3", 45, 32)
@@ -89,7 +90,8 @@ def test_a_plan_that_breaks_a_limit_only_in_between(tmp_path, engine_name):
     feeder, plan = REGULATED, from_tap_to_tap(0, 10)
     warned = cosim.validate(two_ties(tmp_path, feeder), plan, engine=engine_name)
     failed = cosim.validate(two_ties(tmp_path, feeder, limits=RULE), plan, engine=engine_name)
-    assert warned.holds and not failed.warnings and failed.violations == warned.warnings
+    assert warned.holds and not failed.warnings and len(warned.warnings) == 1
+    assert warned.warnings[0].value == pytest.approx(min(e.value for e in failed.violations))
     assert {(each.rule, each.step) for each in failed.violations} == {("intermediate", 2)}
     found = failed.violations[0]
     assert found.value < found.limit == 0.95 and "after Line.TieC closes" in found.message
@@ -129,9 +131,9 @@ def test_a_regulator_that_is_fed_backwards_goes_on_manual_before_the_closing(tmp
     result = cosim.run(scenario)
     assert result.holds and result.sheet.back_fed == result.sheet.on_manual == ["Transformer.back"]
     assert [each.split()[0] for each in instructions(result)] == ["Open", "Open", "Put", "Close"]
-    assert "must be on manual before that: Transformer.Back." in result.sheet.remarks[0]
+    assert "must be on manual before that: Transformer.Back." in result.sheet.remarks[1]
     left = cosim.validate(scenario, through("TieC"))
-    assert "left on automatic" in left.sheet.remarks[0]
+    assert "left on automatic" in left.sheet.remarks[1]
 
 
 def test_controls_that_reach_the_plan_stay_on_automatic(tmp_path):
@@ -142,7 +144,10 @@ def test_controls_that_reach_the_plan_stay_on_automatic(tmp_path):
 
 
 def test_a_rising_supply_reads_back(built_in, tmp_path):
-    assert_reads_back(built_in("ieee123-fault"), "ieee123-fault", tmp_path)
+    result = built_in("ieee123-fault")
+    actions = list(result.table("sheet").query("step == 1")["action"])
+    assert "off" in actions and "off" not in actions[actions.index("close") :]
+    assert_reads_back(result, "ieee123-fault", tmp_path)
 
 
 def test_a_storm_reads_back(tmp_path):

@@ -1,7 +1,5 @@
 """Voltage unbalance at three-phase buses."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from feeders.case import RELATIVE_TOLERANCE
@@ -23,12 +21,3 @@ def unbalanced_buses(step: ReplayedStep) -> list[Finding]:
         Finding(Rule.UNBALANCE, f"Bus.{buses[b].name}", what, float(now[b]), float(most[b]), "%")
         for b in np.flatnonzero(now > most * (1 + RELATIVE_TOLERANCE)).tolist()
     ]
-
-
-def worst_unbalance(step: ReplayedStep) -> list[Finding]:
-    """As a warning: one cause shows at hundreds of buses."""
-    found = unbalanced_buses(step)
-    if len(found) < 2:
-        return found
-    worst = max(found, key=lambda each: each.value or 0)
-    return [replace(worst, what=f"{worst.what}, the worst of {len(found):,} such buses")]

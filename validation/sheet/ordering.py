@@ -40,7 +40,7 @@ def ordered(engine: Engine, step: ReplayedStep, work: Work) -> Ordered:
 
     states = States(engine, step, work)
     if step.setting.order is None:
-        order = _Search(step, states).best(order)
+        order = _Search(step, work, states).best(order)
     readings: dict[int, Reading | None] = {}
     worst: dict[tuple[str, int | None, str], Finding] = {}
     for place, tasks in _solved_places(order):
@@ -64,8 +64,8 @@ def _natural_order(step: ReplayedStep, work: Work) -> list[Group]:
 
     def rank(task: Task) -> tuple[int, float, str]:
         if task.kind is Kind.LOAD:
-            is_shed = task.value < work.start.shares.get(task.name, 1.0)
-            return 1 if is_shed else 5, zone[task.buses[0]], "part" if task.value % 1 else "all"
+            how_much = "part" if task.value % 1 else "all"
+            return 1 if _sheds(task, work) else 5, zone[task.buses[0]], how_much
         if task.kind is not Kind.SWITCH:
             kinds = [Kind.TAP, Kind.CAPACITOR, Kind.GENERATOR]
             return 2, kinds.index(task.kind), first_at[task.kind, task.buses]
@@ -76,6 +76,10 @@ def _natural_order(step: ReplayedStep, work: Work) -> list[Group]:
         return 3, 0, task.name
 
     return [tuple(group) for _, group in groupby(sorted(work.tasks, key=rank), rank)]
+
+
+def _sheds(task: Task, work: Work) -> bool:
+    return task.kind is Kind.LOAD and task.value < work.start.shares.get(task.name, 1.0)
 
 
 def _given_order(turns: dict[str, int], natural: list[Group]) -> list[Group]:
@@ -113,11 +117,13 @@ def _excess(finding: Finding) -> float:
 
 
 class _Search:
-    """Isolation stays first, every opening before every closing, and a regulator that will be fed
-    backwards is on manual by the first closing. All else may move."""
+    """Isolation stays first. Every opening, and the tap of a regulator that will be fed backwards,
+    come before any closing; so does all shedding, under a rationed supply. The rest may move."""
 
-    def __init__(self, step: ReplayedStep, states: States) -> None:
-        self._states, self._back_fed = states, set(back_fed_regulators(step))
+    def __init__(self, step: ReplayedStep, work: Work, states: States) -> None:
+        self._states, self._early = states, set(back_fed_regulators(step))
+        if step.case.scenario.supply.kw or step.case.scenario.supply.kvar:
+            self._early.update(each.name for each in work.tasks if _sheds(each, work))
         self._most_solves = _MOST_SOLVES
         if not step.case.scenario.limits.intermediate_states:
             affordable = _NODE_SOLVES_FOR_A_WARNING // len(step.case.network.nodes)
@@ -149,7 +155,7 @@ class _Search:
         first = sum(group[0] in self._states.isolation for group in order)
         head, free = order[:first], order[first:]
         devices = [each for each in free if each[0].kind not in (Kind.SWITCH, Kind.LOAD)]
-        movable = [each for each in devices if each[0].name not in self._back_fed]
+        movable = [each for each in devices if each[0].name not in self._early]
         kinds = ([each for each in movable if each[0].kind is kind] for kind in Kind)
         alone = ([each] for each in sorted(free, key=lambda group: group[0].kind is Kind.LOAD))
         for moved in filter(None, (movable, devices, *kinds, *alone)):
@@ -160,6 +166,6 @@ class _Search:
 
     def _is_safe(self, order: list[Group]) -> bool:
         tasks = (each for group in order for each in group)
-        kept = (e for e in tasks if e.kind is Kind.SWITCH or e.name in self._back_fed)
+        kept = (e for e in tasks if e.kind is Kind.SWITCH or e.name in self._early)
         closes = [each.kind is Kind.SWITCH and bool(each.value) for each in kept]
         return all(earlier <= later for earlier, later in pairwise(closes))

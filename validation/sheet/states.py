@@ -72,14 +72,7 @@ class States:
         """The limits that the step's end keeps, and that the fault had not broken as badly."""
         reading = self.reading(tasks)
         new = [e for e in reading.findings if _key(e) not in self._at_the_end] if reading else []
-        # Load beyond a rationed supply takes time to shed, but nothing may close until it is.
-        has_closed = any(each.kind is Kind.SWITCH and each.value for each in tasks)
-        return [
-            each
-            for each in new
-            if (has_closed and each.rule == Rule.SUPPLY)
-            or self._is_worse(each, self._at_the_start.get(_key(each)))
-        ]
+        return [each for each in new if self._is_worse(each, self._at_the_start.get(_key(each)))]
 
     @cached_property
     def _at_the_end(self) -> set[tuple[str, int | None, str]]:

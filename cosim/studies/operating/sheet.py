@@ -52,6 +52,9 @@ def _remarks(
     case: Case, items: list[SheetItem], on_manual: list[str], back_fed: list[str]
 ) -> Iterator[str]:
     regulators = [each.name for each in case.network.regulators]
+    faults = [each.name for each in case.faults]
+    if faults := faults + [f"Bus.{case.network.buses[bus].name}" for bus in case.bus_faults]:
+        yield f"Faulted: {listed(faults, 24)}."
     if left := [name for name in back_fed if name not in on_manual]:
         yield (
             f"Fed backwards and left on automatic, and so may run to the last tap: "
