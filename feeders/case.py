@@ -143,7 +143,7 @@ class Case:
 
     def without_locked_switches(self) -> "Case":
         """For a controller that knows no locks: a switch that is locked closed is a plain line."""
-        if not self.locked_switches:
+        if not self.locked_switches and not self.circuit.locked_lines:
             return self
         stuck = {each.name for each in self._locked_closed}
         circuit = replace(self.circuit.without_switches(stuck), locked_lines=self.locked_switches)

@@ -47,9 +47,10 @@ def cautions(result: ResultData) -> list[str]:
     """What a plan that passes may still hide, for its first lines."""
     found = []
     if (single := result.single_loads) and single.count:
+        remedy = "" if result.boundaries else " --switches-only sheds by switches alone."
         found.append(
             f"The plan drops {counted(single.count, 'single load')} ({single.kw:,.0f} kW) in live "
-            "zones, which most feeders cannot do. --switches-only sheds by switches alone."
+            f"zones, which most feeders cannot do.{remedy}"
         )
     if warnings := result.warnings:
         kinds = " and ".join(dict.fromkeys(_WARNINGS[each.rule] for each in warnings))
