@@ -16,7 +16,10 @@ SEEDS = (0, 1, 2)
 
 def main() -> None:
     runs = [
-        [cosim.run("ieee123-fault", message_loss=pct / 100, seed=seed) for seed in SEEDS]
+        [
+            cosim.run("ieee123-fault", controller="nc-admm", message_loss=pct / 100, seed=seed)
+            for seed in SEEDS
+        ]
         for pct in LOSSES_PCT
     ]
     iterations = np.array([[each.iterations for each in row] for row in runs])

@@ -1,24 +1,28 @@
-"""NC-ADMM beside `central` on cases that it was not built for: `python -m benchmarks.robustness`.
+"""NC-ADMM with each departure from its paper turned off in turn: `python -m benchmarks.robustness`.
 
-IEEE 123 with a fault in each zone, and with 20 seeded draws of supply and priorities.
+It also has the IEEE 123 cases that the tests try: a fault in each zone, and seeded draws of supply
+and priorities.
 """
 
+import sys
+import tempfile
 import tomllib
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import cosim
-from controllers.agents.context import Context
-from controllers.pickup.central import CentralPickup
-from controllers.pickup.nc_admm.controller import NcAdmm
-from controllers.solvers.central import CentralSettings
-from cosim.studies.arguments import ScenarioSource, resolve_scenario
-from cosim.studies.feeder import FeederStudy
-from cosim.studies.loop import plan_and_correct
-from feeders.opendss.engines import open_engine
+from benchmarks.stressed import SEEDS, stressed_scenario
+from controllers.pickup.nc_admm import controller, rounding
+from controllers.pickup.nc_admm.halpern import HalpernAgent
+from feeders.arrays import Floats
 from feeders.scenario import catalogue
+
+_MOST_ITERATIONS = 6000  # for one plan, so that what fails does so soon
 
 
 def _built_in(name: str) -> dict[str, Any]:
@@ -46,31 +50,76 @@ def drawn_scenario(seed: int) -> dict[str, Any]:
     return scenario
 
 
-def bound_on_the_corrected_model(scenario: ScenarioSource, seconds: float) -> tuple[float, float]:
-    """NC-ADMM's objective, and `central`'s bound on the very model that NC-ADMM ended with."""
-    with open_engine() as engine, threadpool_limits(limits=1):
-        study = FeederStudy(resolve_scenario(scenario), engine)
-        distributed, central = NcAdmm(study.case, Context()), CentralPickup(study.case, Context())
-        last = plan_and_correct(distributed, study.replay, Context(), repair=True).rounds[-1]
-        assert last.replay.holds and last.proposal.converged
-        central.problem = distributed.problem
-        central.settings = CentralSettings(seconds=seconds)  # cut short, a bound is only looser
-        bound = central.bound()
-    assert np.isfinite(bound)
-    return last.proposal.objective, bound
+def _single_step(agent: HalpernAgent, gap: Floats) -> None:
+    agent.target = agent.target + gap
+
+
+def _plain_residuals(agent: HalpernAgent, gap: Floats) -> Floats:
+    agent._multiplier = agent._drift = agent.z - agent.target - gap
+    moved = agent.rho**2 * agent.weights @ (agent.z - agent.z_before) ** 2
+    return np.array([gap[agent.shared] @ gap[agent.shared], moved, agent.weights @ gap**2])
+
+
+def _no_tie_breaks(variables: Any, *_: Any) -> tuple[Floats, Floats]:
+    return np.full(len(variables), 0.5), np.zeros(len(variables))
+
+
+def _only_once(nc_admm: controller.NcAdmm, attempt: controller.Attempt) -> bool:
+    return attempt is not controller.FALLBACK and _SUCCEEDS(nc_admm, attempt)
+
+
+_SUCCEEDS = controller.NcAdmm._succeeds
+WITHOUT: dict[str, list[tuple[Any, str, Any]]] = {
+    "nothing": [],
+    "load slopes": [(controller, "with_load_slopes", lambda grid, fitted, *_: fitted)],
+    "margins": [
+        (controller, name, getattr(controller, name)._replace(margins=0))
+        for name in ("FIRST", "AFTER_A_CORRECTION")
+    ],
+    "move penalty": [(rounding, "MOVE_PENALTY", 0)],
+    "kept switches": [(controller, "AFTER_A_CORRECTION", controller.FIRST)],
+    "filling": [(rounding, "FILLINGS", 0)],
+    "large loads first": [(rounding, "LARGE_LOAD_PU", np.inf)],
+    "fallback": [(controller.NcAdmm, "_succeeds", _only_once)],
+    "tie-breaks": [(rounding, "tie_breaks", _no_tie_breaks)],
+    "close polish": [(controller, "MOST_APART", np.inf)],
+    "weights": [(HalpernAgent, "penalty_weights", lambda _, variables: np.ones(len(variables)))],
+    "doubled step": [
+        (HalpernAgent, "advance", _single_step),
+        (HalpernAgent, "residuals", _plain_residuals),
+    ],
+}
+
+
+def _figures(scenarios: Sequence[Any], best: Sequence[float]) -> str:
+    """A run with no plan that holds counts as a gap of 100%."""
+    good, gaps_pct, iterations = 0, [], 0
+    for scenario, objective in zip(scenarios, best, strict=True):
+        try:
+            settings = {"max_iterations": _MOST_ITERATIONS}
+            result = cosim.run(scenario, controller="nc-admm", settings=settings)
+        except cosim.CosimError:
+            gaps_pct.append(100.0)
+            continue
+        good += result.holds and bool(result.converged)
+        gaps_pct.append(100 * (1 - result.holds * (result.objective or 0) / objective))
+        iterations += result.iterations
+    return f"{good} of {len(scenarios)} | {np.mean(gaps_pct):.2f}% | {iterations:,}"
 
 
 def main() -> None:
-    for title, seconds, scenarios in (
-        ("IEEE 123, built in", 10, ["ieee123-blackout", "ieee123-fault"]),
-        ("IEEE 123, zones", 10, zone_scenarios()),
-        ("IEEE 123, draws", 10, [drawn_scenario(seed) for seed in range(20)]),
-        ("IEEE 8500", 300, ["ieee8500-fault"]),
-    ):
-        figures = np.array([bound_on_the_corrected_model(each, seconds) for each in scenarios])
-        gaps_pct = 100 * (1 - figures[:, 0] / figures[:, 1])
-        median, worst = np.median(gaps_pct), gaps_pct.max()
-        print(f"{title}: all hold; median gap {median:.2f}%, worst {worst:.2f}%", flush=True)
+    """The arguments name rows; by default, all. Gaps are to the default controller's plan."""
+    with tempfile.TemporaryDirectory() as folder:
+        groups: list[list[Any]] = [
+            ["ieee123-blackout", "ieee123-fault"],
+            [stressed_scenario(Path(folder), seed) for seed in SEEDS[:4]],
+        ]
+        best = [[cosim.run(each).objective or 0 for each in group] for group in groups]
+        for name in sys.argv[1:] or WITHOUT:
+            with ExitStack() as stack:
+                for change in WITHOUT[name]:
+                    stack.enter_context(patch.object(*change))
+                print(f"| {name} | {' | '.join(map(_figures, groups, best))} |", flush=True)
 
 
 if __name__ == "__main__":

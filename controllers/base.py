@@ -27,7 +27,6 @@ class Proposal:
     bound: float | None = None  # no plan does better on the same model
     details: Details = field(default_factory=dict)
     minimises: bool = False  # whether the objective is a cost
-    is_unpolished: bool = False  # left unconverged on purpose, as its model is far off
 
     @property
     def signed_objective(self) -> float:
@@ -57,6 +56,18 @@ class Measuring(Protocol):
 
     def rule_out(self) -> None:
         """The last proposal's switching breaks a rule that its model does not have."""
+
+
+@runtime_checkable
+class Seeded(Protocol):
+    """A controller that starts from the plan of another, which is replayed and corrected first."""
+
+    def searcher(self) -> Controller: ...
+
+    def start_from(
+        self, found: Proposal, settings: Sequence[Setting], states: Sequence[AcState]
+    ) -> None:
+        """The searcher's plan, if it held, with its replay."""
 
 
 def settings_for(name: str, schema: type[_Settings], case: Case) -> _Settings:

@@ -26,10 +26,11 @@ CONTROLLERS = {
     "nc-admm": Entry(
         "Non-convex ADMM between clusters: relax, drive, polish (Roofegari nejad and Sun)",
         {"pickup": "pickup.nc_admm.controller:NcAdmm"},
+        published={"pickup": "pickup.nc_admm.published:PublishedNcAdmm"},
     ),
     "projection-admm": Entry(
         "The same paper's baseline, which rounds at every iteration and seldom converges",
-        {"pickup": "pickup.nc_admm.projection:ProjectionAdmm"},
+        {"pickup": "pickup.nc_admm.published:ProjectionAdmm"},
     ),
     "hierarchical-admm": Entry(
         "Switching sequences by zone controllers under a coordinator (Shen and others)",
@@ -62,7 +63,7 @@ CONTROLLERS = {
         {"transmission": "transmission.conventional:Conventional"},
     ),
     "central": Entry(
-        "The whole problem as one MILP in HiGHS, with a bound on the optimum",
+        "The whole problem as one MILP in HiGHS, with a bound on its linear model",
         {
             "pickup": "pickup.central:CentralPickup",
             "sequence": "sequence.central:CentralSequence",

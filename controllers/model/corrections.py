@@ -32,6 +32,7 @@ _WIDENING_ROUND = 3
 _FIRST_TIGHTENING_ROUND = 7
 _MOST_WIDENING = 5
 _BUSY_PU = 0.1
+_SERVED_ABOVE = 0.01  # of a load, for its draw to be measured
 _HAIR_PU = 5e-5
 
 
@@ -54,6 +55,7 @@ class Corrections:
     base_kva: float
     supply_pu: tuple[Floats, Floats]  # least and most, of P and of Q
     cuts: dict[tuple[int, str], Cut] = field(default_factory=dict)
+    kw_slopes: Floats | None = None  # how the loads at each node follow its squared voltage
 
     @property
     def ratings_pu(self) -> Floats:
@@ -133,6 +135,39 @@ def corrected(
     return new
 
 
+def fitted(
+    grid: Grid, old: Corrections, settings: Sequence[Setting], states: Sequence[AcState]
+) -> Corrections:
+    """The equations alone, with every limit left where it was."""
+    new = deepcopy(old)
+    for step, (setting, state) in enumerate(zip(settings, states, strict=True)):
+        _fit_equations(new, step, grid, setting, state)
+    return new
+
+
+def with_load_slopes(
+    grid: Grid, old: Corrections, settings: Sequence[Setting], states: Sequence[AcState]
+) -> Corrections:
+    """For a model just fitted to these states: at a lower voltage, more loads fit the supply."""
+    new, table = deepcopy(old), grid.network.load_table
+    slopes = np.zeros(new.losses_pu.shape) if new.kw_slopes is None else new.kw_slopes
+    parts, exponents = table.kw_terms.transpose(2, 0, 1)
+    for step, (setting, state) in enumerate(zip(settings, states, strict=True)):
+        if state.failure:
+            continue
+        volts = (state.load_legs_pu * table.leg_parts).sum(axis=1)
+        is_fed = state.live[grid.nodes][grid.loads.node]
+        shares = setting.load_shares(grid.network) * is_fed
+        terms = parts * np.clip(volts, *table.model_band_pu.T)[:, None] ** exponents
+        is_off = is_fed & (shares <= _SERVED_ABOVE)
+        new.load_pu[step, is_off] = (grid.load_pu * terms.sum(axis=1))[is_off]
+        by_load = grid.load_pu * shares * (terms * exponents / 2).sum(axis=1)
+        by_node = (grid.loads.split @ by_load).real  # each node's slope times its squared voltage
+        slopes[step] = by_node / np.where(state.live, state.magnitudes_pu, 1)[grid.nodes] ** 2
+        new.losses_pu[step] -= by_node
+    return replace(new, kw_slopes=slopes)
+
+
 def _fit_equations(
     new: Corrections, step: int, grid: Grid, setting: Setting, state: AcState
 ) -> None:
@@ -148,7 +183,7 @@ def _fit_equations(
 
     shares = setting.load_shares(network) * live[grid.loads.node]
     drawn = state.drawn_kva(network.loads) / grid.base_kva
-    served = shares > 0.01
+    served = shares > _SERVED_ABOVE
     new.load_pu[step, served] = drawn[served] / shares[served]
 
     stages = np.array([state.capacitor_stages.get(each.name, 1) for each in network.capacitors])

@@ -178,6 +178,8 @@ class FlowModel:
                 slopes = [reactive_loss_slopes(grid, each) for each in corrections.currents_pu]
                 terms += [([-p for p, _ in slopes], flow.p), ([-q for _, q in slopes], flow.q)]
                 terms.append((-corrections.kvar_slopes, flow.u))
+            elif corrections.kw_slopes is not None:
+                terms.append((-corrections.kw_slopes, flow.u))
             self.builder.equations(grid.node_bus, terms, 0, defines=defined[:, : len(grid.nodes)])
 
     def _voltage_drop(self, flow: Flow) -> None:

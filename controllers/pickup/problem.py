@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from controllers.model.corrections import (
     Corrections,
     corrected,
-    planning_band_pu,
+    fitted,
     predicted_pu,
     uncorrected,
     with_margins,
@@ -23,17 +22,7 @@ from controllers.pickup.plain import isolating_operations
 from feeders.arrays import Floats, Ints
 from feeders.case import Case
 from feeders.network.state import AcState
-from feeders.scenario.plan import Plan, Setting, normal_setting
-
-_MOSTLY = 0.75
-
-
-class Misfit(NamedTuple):
-    """A replay's worst voltages."""
-
-    from_model: float
-    below_band: float
-    above_band: float
+from feeders.scenario.plan import Plan, Setting
 
 
 class PickupProblem:
@@ -48,36 +37,15 @@ class PickupProblem:
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         self.corrections = corrected(self.case, self.grid, self.corrections, settings, states)
 
-    def intact_is_nearer(self, states: Sequence[AcState]) -> bool:
-        """Whether the fault changes so little that the intact feeder is a better guide to the
-        next plan than this one is, which a far-off model made."""
-        network = self.case.network
-        intact_kw = self.case.circuit.intact.drawn_kva(network.loads).real.sum()
-        return self.case.scenario.supply.kw is None and all(
-            state.drawn_kva(network.loads).real.sum() > _MOSTLY * intact_kw
-            and not any(state.closed[s.name] and not s.normally_closed for s in network.switches)
-            for state in states
-        )
+    def fit(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
+        """Make the model exact at a plan that held, and keep no margins, which would bar it."""
+        self.corrections = fitted(self.grid, self.corrections, settings, states)
 
-    def correct_from_intact(self, states: Sequence[AcState]) -> None:
-        network, intact = self.case.network, self.case.circuit.intact
-        given = zip(network.generators, -intact.drawn_kva(network.generators), strict=True)
-        setting = replace(
-            normal_setting(network),
-            outputs_kva={g.name: kva for g, kva in given if g.follows_set_point},
-        )
-        self.correct([setting] * len(states), [intact] * len(states))
-        for step, state in enumerate(states):  # a slope would keep its zone from going dead
-            self.corrections.kvar_slopes[step] *= state.live[self.grid.nodes]
-
-    def misfit_pu(self, settings: Sequence[Setting], states: Sequence[AcState]) -> Misfit:
-        low, high = planning_band_pu(self.case, self.grid)
+    def error_pu(self, settings: Sequence[Setting], states: Sequence[AcState]) -> float:
+        """The largest difference between a plan's own voltages and those of its replay."""
         volts = np.array([np.where(e.live, e.magnitudes_pu, np.nan) for e in states])
-        volts = volts[:, self.grid.nodes]
-        errors = np.abs([predicted_pu(self.grid, each) for each in settings] - volts)
-        if any(state.failure for state in states):
-            return Misfit(np.inf, np.inf, 0)
-        return Misfit(*(np.nanmax(each, initial=0) for each in (errors, low - volts, volts - high)))
+        predicted = np.array([predicted_pu(self.grid, each) for each in settings])
+        return float(np.nanmax(np.abs(predicted - volts[:, self.grid.nodes]), initial=0))
 
     def formulate(self) -> Formulation:
         """Its rows' rounding margins are one more margin of each limit."""

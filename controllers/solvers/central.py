@@ -18,7 +18,7 @@ from feeders.scenario.schema import Positive, Schema
 
 class CentralSettings(Schema):
     gap: Annotated[float, Field(ge=0, le=1)] = 1e-3
-    seconds: Positive = 60.0  # for each solve
+    seconds: Positive = 60.0  # in load pickup, for the whole run; otherwise for each solve
 
     def seconds_within(self, context: Context, share: float = 1.0) -> float:
         return min(share * self.seconds, context.seconds_left)

@@ -11,7 +11,7 @@ _ENDINGS = {
     "isolation is enough": "Isolating the fault serves all that any switching could.",
     "first plan": "This is the controller's first plan, with no correction.",
     "round limit": "The corrections had not settled at their round limit.",
-    "no gain": "The corrections ended when they had little left to gain.",
+    "no gain": "The corrections ended with a plan that holds, as they had little left to gain.",
     "time limit": "The time limit ended the run early.",
     "interrupted": "The run was interrupted.",
     "no further plan": "No plan was found on the corrected model.",
@@ -22,6 +22,10 @@ _WARNINGS = {
     "intermediate": "states between operations",
     "protection": "protection",
     "unbalance": "voltage unbalance",
+}
+_STATUSES = {  # of `central`
+    "time limit": "HiGHS stopped at its time limit, so a better plan may exist.",
+    "bound only": "The problem is too large for HiGHS to plan, so it gave only the bound.",
 }
 
 
@@ -77,10 +81,13 @@ def effort(result: ResultData) -> str:
         state += f" in {counted(result.iterations, 'iteration')}"
     if result.agents:
         state += f" of {counted(result.agents, 'agent')}"
-    bound = "" if result.bound is None else f" (bound {result.bound:,.6g})"
+    bound = (
+        "" if result.bound is None else f" (bound {result.bound:,.6g}, on its linear model only)"
+    )
     sentences = [
         f"{state}; {counted(len(result.attempts), 'plan')} replayed; {result.seconds:.1f} s.",
         f"Objective {result.objective:,.6g}{bound}.",
+        _STATUSES.get(result.details.get("status", ""), ""),
         _ENDINGS.get(result.ending, ""),
         _gain(result),
     ]

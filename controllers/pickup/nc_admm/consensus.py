@@ -1,8 +1,4 @@
-"""Consensus ADMM between areas: (21) and (22) of Roofegari nejad and Sun.
-
-An agent keeps one vector, `target` = z − u. Its message is x + u, so that the mean of the messages
-is the next z. The multiplier u never travels alone, so a stale message cannot make it drift.
-"""
+"""Consensus ADMM between clusters, (21) of Roofegari nejad and Sun: what all its forms share."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Generic, Literal, TypeVar
@@ -17,7 +13,9 @@ from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
 from controllers.agents.team import Agents
 from controllers.base import Proposal
-from controllers.model.program import Role, Variables
+from controllers.model.lindistflow import Formulation
+from controllers.model.program import Variables
+from controllers.pickup.plain import objective
 from controllers.pickup.problem import PickupProblem
 from controllers.solvers.subproblem import Condensed, Subproblem, undefined
 from feeders.arrays import Floats, Ints
@@ -27,12 +25,7 @@ from feeders.network.state import AcState
 from feeders.scenario.plan import Setting
 from feeders.scenario.schema import Schema
 
-MEASURE_EVERY = 5
 MOST_DECISIONS = 1500  # of one agent, over all steps; its dense solve grows with their cube
-_SMALLEST_FLOW_PU = 0.02
-_SMALLEST_DEVICE_PU = 1e-4
-# Fitted once, for fewest iterations over faults in each zone of IEEE 123 and on IEEE 8500.
-_POWER_WEIGHT, _VOLTAGE_WEIGHT, _TAP_WEIGHT, _LOAD_WEIGHT = 2.0, 30.0, 3.0, 0.5
 
 
 class ConsensusSettings(Schema):
@@ -42,26 +35,14 @@ class ConsensusSettings(Schema):
     max_iterations: Annotated[int, Field(ge=1)] = 20_000  # for one plan
 
 
-def penalty_weights(variables: Variables) -> Floats:
-    """ρ's factor for each variable, such that one price moves all by a like share of their size."""
-    role = variables.role
-    flow = np.maximum(variables.size, _SMALLEST_FLOW_PU)
-    device = np.maximum(variables.size, _SMALLEST_DEVICE_PU)
-    span = np.where(role == Role.SETTING, np.maximum(variables.upper - variables.lower, 1), 1)
-    setting = np.where(span > 1, _TAP_WEIGHT, 1.0)
-    return np.select(
-        [role == Role.POWER, role == Role.VOLTAGE, role == Role.TOPOLOGY],
-        [_POWER_WEIGHT / flow, _VOLTAGE_WEIGHT * flow, 1.0],
-        np.where(role == Role.SETTING, setting, _LOAD_WEIGHT) * device / span,
-    )
-
-
 def shared_variables(area: Area) -> Ints:
     return np.unique(np.concatenate([[], *area.shared_with.values()])).astype(int)
 
 
 class ConsensusAgent:
     """One cluster's agent. It sees its own area and its inbox, and nothing else."""
+
+    x: Floats  # its own solution, over the `tracked` variables
 
     def __init__(self, area: Area, settings: ConsensusSettings) -> None:
         self.rho = settings.rho
@@ -73,9 +54,7 @@ class ConsensusAgent:
         heard = np.concatenate([[], *area.shared_with.values()]).astype(int)
         self.inbox_places = np.searchsorted(self.tracked, heard)
         self._mean = 1 / (1 + np.bincount(self.inbox_places, minlength=len(self.tracked)))
-        self.weights = penalty_weights(area.program.variables.take(self.tracked))
-        self.target = area.program.variables.start[self.tracked]
-        self.x = self.z = self.z_before = self._offer = self.target
+        self.weights = self.penalty_weights(area.program.variables.take(self.tracked))
         self._take(area, None)
 
     def revise(self, area: Area) -> None:
@@ -88,38 +67,28 @@ class ConsensusAgent:
         self.subproblem: Subproblem = self._kind(area.program, self.tracked, self.weights, earlier)
         self.subproblem.price(self.variables.cost / self.rho)
 
+    def penalty_weights(self, variables: Variables) -> Floats:
+        """ρ's factor for each variable."""
+        raise NotImplementedError
+
     def solve(self, order: Any, measured: bool) -> Floats:
-        """(21a)."""
-        self.x = self.subproblem.solve(self.target, exact=measured)
-        self._offer = 2 * self.x - self.target
-        outbox: Floats = self._offer[self.shared]
-        return outbox
+        """(21a). Returns its message: x + u on the values that it shares."""
+        raise NotImplementedError
 
     def update(self, inbox: Floats, measured: bool) -> Floats | None:
-        """(21b) and (21c)."""
-        heard = np.bincount(self.inbox_places, inbox, minlength=len(self._offer))
-        self.z_before = self.z
-        self.z = self.consensus((self._offer + heard) * self._mean)
-        gap = self.z - self.x
-        squares = self.residuals(gap) if measured else None
-        self.advance(gap)
-        return squares
+        """(21b) and (21c). If `measured`, returns its sums of squares for the stopping test."""
+        raise NotImplementedError
 
-    def consensus(self, mean: Floats) -> Floats:
-        return mean
+    def mean(self, own: Floats, inbox: Floats) -> Floats:
+        """Over all who hold each variable."""
+        heard = np.bincount(self.inbox_places, inbox, minlength=len(own))
+        return np.asarray((own + heard) * self._mean)
 
-    def advance(self, gap: Floats) -> None:
-        self.target = self.target + gap
-
-    def residuals(self, gap: Floats) -> Floats:
-        """(22): disagreement with the neighbours, and the movement of the consensus."""
-        apart = gap[self.shared]
-        return np.array(
-            [apart @ apart, self.rho**2 * (self.weights @ (self.z - self.z_before) ** 2)]
-        )
+    def values(self) -> Floats:
+        return self.subproblem.values()
 
     def decisions(self) -> tuple[Ints, Floats]:
-        return self.area.ids[self.area.owned], self.subproblem.values()[self.area.owned]
+        return self.area.ids[self.area.owned], self.values()[self.area.owned]
 
 
 def _subproblem_kind(name: str) -> type[Subproblem]:
@@ -156,20 +125,27 @@ class ConsensusController(Generic[_Agent]):
     def tolerance(self) -> float:
         return float(1e-4 * self.driver.size**0.5)
 
+    def formulate(self) -> Formulation:
+        return self.problem.formulate()
+
+    def decisions(self) -> list[tuple[Ints, Floats]]:
+        return self.agents.broadcast(ConsensusAgent.decisions)
+
     def propose(self) -> Proposal:
-        self.formulation = formulation = self.problem.formulate()
+        formulation = self.formulate()
         program = formulation.program
         self.brief(partition(program, self.bus_cluster))
         converged = self.agree()
         x = np.zeros(len(program.variables))
-        for ids, values in self.agents.broadcast(ConsensusAgent.decisions):
+        for ids, values in self.decisions():
             x[ids] = values
         x = np.where(program.variables.integer, np.round(x), x)
         buses = self.problem.case.network.buses
         clusters = {buses[b].name: c + 1 for b, c in enumerate(self.bus_cluster.tolist()) if c >= 0}
+        plan = self.problem.plan(formulation, x)
         return Proposal(
-            self.problem.plan(formulation, x),
-            self.problem.objective(program.cost_of(x)),
+            plan,
+            objective(self.problem.case, plan),
             converged,
             details={"agents": self.driver.size, "clusters": clusters},
         )

@@ -1,44 +1,53 @@
-"""Non-convex ADMM, after Roofegari nejad and Sun: which phases to run for each plan.
+"""Non-convex ADMM, after Roofegari nejad and Sun: relax, drive and polish, for each plan.
 
-docs/nc-admm.md gives the departures from the paper, and the reason for each.
+It sees only sums over the agents, and answers with one order for all. docs/nc-admm.md gives the
+departures from the paper, and what each gains.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from controllers.agents.areas import Area
 from controllers.agents.context import Context
 from controllers.agents.team import Agents
-from controllers.base import Proposal, settings_for
+from controllers.base import settings_for
+from controllers.model.corrections import with_load_slopes
 from controllers.model.program import Role
 from controllers.pickup.nc_admm.consensus import ConsensusController, ConsensusSettings
 from controllers.pickup.nc_admm.driving_agent import DrivingAgent
-from controllers.pickup.nc_admm.halpern import DeadlockError
-from controllers.pickup.nc_admm.phases import CAREFULLY, FULLY, ROUGHLY, STAGES, Attempt, Phases
+from controllers.pickup.nc_admm.halpern import DeadlockError, Restarts
+from controllers.pickup.nc_admm.rounding import Roles
 from controllers.solvers.subproblem import LocallyInfeasibleError
 from feeders.case import Case
 from feeders.network.state import AcState
 from feeders.scenario.plan import Setting
 
-# Shares of the weighted load: what a rounding may lose, and the first late plan. Each later one
-# may lose twice as much.
-_TOLERABLE_LOSS, _FIRST_SHEDDING = 0.05, 0.01
-_MOST_POOR_ROUNDINGS = 3
-_FREE_PLANS = 4
-# The model's voltage error in the last replay.
-_NEAR_PU, _FAR_PU = 0.005, 0.015
-_OUTSIDE_PU = 1e-6
-_MOST_UNPOLISHED = 3
+SWITCHES, DEVICES = (Role.TOPOLOGY,), (Role.SETTING, Role.PICKUP)
+_MEASURE_EVERY = 5
+# After the polish. Small disagreements add up along a chain of clusters, into a model error.
+MOST_APART = 2e-4
+# A first plan with this model error needs two corrections, so the second is left unpolished.
+FAR_PU = 0.05
+_MOST_REVIEWS = 16  # of one stage
+_MOST_IN_A_PHASE = 3000  # iterations
+
+
+class Attempt(NamedTuple):
+    reopened: Roles
+    looseness: float  # of the relaxation and the drive, as a multiple of the tolerance
+    margins: float  # kept from each limit until the polish
+
+
+FIRST = Attempt(SWITCHES + DEVICES, looseness=10, margins=2)
+AFTER_A_CORRECTION = FIRST._replace(reopened=DEVICES)
+FALLBACK = Attempt(SWITCHES + DEVICES, looseness=1, margins=0)
 
 
 class NcAdmm(ConsensusController[DrivingAgent]):
     def __init__(self, case: Case, context: Context) -> None:
         super().__init__(case, context, settings_for("nc-admm", ConsensusSettings, case))
-        self._first_open = Role.TOPOLOGY
-        self._far_off_plans = 0
-        self._from_intact = self._was_too_high = False
-        self._last_weighted_load: float | None = None  # of the last plan that was agreed
+        self._is_agreed = self._is_far_off = False
 
     def make_agents(self, areas: list[Area]) -> Agents[DrivingAgent]:
         context = self.driver.context
@@ -50,112 +59,68 @@ class NcAdmm(ConsensusController[DrivingAgent]):
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         problem = self.problem
-        misfit = problem.misfit_pu(settings, states)
-        is_far_off = not problem.corrections.rounds and misfit.from_model > _FAR_PU
-        self._was_too_high = misfit.above_band > _OUTSIDE_PU
-        self._from_intact = is_far_off and problem.intact_is_nearer(states)
-        if self._from_intact:
-            problem.correct_from_intact(states)
-            return
-        problem.correct(settings, states)
-        self._far_off_plans = self._far_off_plans + 1 if misfit.from_model > _FAR_PU else 0
-        if self._first_open is not Role.TOPOLOGY:
-            # So near, moving a tap or a capacitor again would bring more error than gain.
-            is_inside = max(misfit.below_band, misfit.above_band) <= _OUTSIDE_PU
-            is_near = is_inside and misfit.from_model <= _NEAR_PU
-            self._first_open = Role.PICKUP if is_near else Role.SETTING
-
-    @property
-    def _skips_polish(self) -> bool:
-        """A model that was so far off will be corrected again, so a polish would be wasted."""
-        return 0 < self._far_off_plans <= _MOST_UNPOLISHED
-
-    def propose(self) -> Proposal:
-        proposal = super().propose()
-        if self._skips_polish and proposal.converged:
-            return replace(proposal, converged=False, is_unpolished=True)
-        return proposal
+        is_first = not problem.corrections.rounds
+        self._is_far_off = is_first and problem.error_pu(settings, states) > FAR_PU
+        super().correct(settings, states)
+        problem.corrections = with_load_slopes(problem.grid, problem.corrections, settings, states)
 
     def agree(self) -> bool:
-        late = self.problem.corrections.rounds - _FREE_PLANS
-        phases = Phases(self, self._skips_polish, late >= 0 or self._first_open is Role.PICKUP)
-        if self._from_intact:
-            self._begin_at_intact_settings(phases)
-        if not (self._keeps_the_last_plan(phases, late) or self._rounds_anew(phases)):
-            self._first_open = Role.TOPOLOGY
-            return False
-        self._first_open, self._last_weighted_load = Role.SETTING, phases.weighted_load()
-        self.agents.broadcast(DrivingAgent.remember, "last plan")
-        return True
+        self._budget_ends = self.effort.iterations + self.settings.max_iterations
+        usual = AFTER_A_CORRECTION if self._is_agreed else FIRST
+        self._is_agreed = self._succeeds(usual) or (not self._is_spent and self._succeeds(FALLBACK))
+        return self._is_agreed and not self._is_far_off
 
-    def _begin_at_intact_settings(self, phases: Phases) -> None:
-        """Only a warm start: the next attempt frees them again."""
-        self.agents.broadcast(DrivingAgent.release, STAGES[1:])
-        self.agents.broadcast(DrivingAgent.lock_intact_settings)
+    @property
+    def _is_spent(self) -> bool:
+        return self.driver.out_of_time or self.effort.iterations >= self._budget_ends
+
+    def _succeeds(self, attempt: Attempt) -> bool:
         try:
-            phases.settle("relax", ROUGHLY, reviews=1)
-        except (DeadlockError, LocallyInfeasibleError):
-            self.agents.broadcast(DrivingAgent.undo_phase)
+            return self._relax_drive_polish(attempt)
+        except DeadlockError:
+            self.driver.ask(self.agents, DrivingAgent.undo_phase)
+        except LocallyInfeasibleError:
+            if attempt is FALLBACK:
+                raise
+        return False
 
-    def _keeps_the_last_plan(self, phases: Phases, late: int) -> bool:
-        """Each new rounding brings a new model error, so late plans change only what they must."""
-        if late < 0 or self._last_weighted_load is None:
+    def _relax_drive_polish(self, attempt: Attempt) -> bool:
+        """Algorithm 2."""
+        self.driver.ask(self.agents, DrivingAgent.release, attempt.reopened)
+        self.driver.ask(self.agents, DrivingAgent.keep_margins, attempt.margins)
+        self._settle("relax", attempt.looseness)
+        if Role.TOPOLOGY in attempt.reopened:
+            if not self._drive(SWITCHES, attempt.looseness):
+                return False
+            self._lock(SWITCHES)
+        # Taps stay open while the loads are driven, since a load that drops lifts the voltage.
+        if not all(self._drive(roles, attempt.looseness) for roles in ((Role.SETTING,), DEVICES)):
             return False
-        is_agreed = phases.succeeds_or_mends(partial(self._amend_last_plan, phases))
-        return (
-            is_agreed
-            and phases.weighted_load() >= (1 - _FIRST_SHEDDING * 2**late) * self._last_weighted_load
-        )
+        self._lock(DEVICES)
+        self.driver.ask(self.agents, DrivingAgent.keep_margins, 0)
+        return self._is_far_off or self._settle("polish", 1, MOST_APART)
 
-    def _amend_last_plan(self, phases: Phases) -> bool:
-        self.agents.broadcast(DrivingAgent.recall, "last plan")
-        if self._was_too_high:
-            return phases.relax_drive_polish(Attempt((Role.SETTING,), FULLY, margins=1))
-        return phases.shed()
-
-    def _rounds_anew(self, phases: Phases) -> bool:
-        weighted_loads: list[float] = []  # of the roundings that were agreed
-
-        def is_good(rounding: Callable[[], bool]) -> bool:
-            if not phases.succeeds_or_mends(rounding):
-                return False
-            weighted_loads.append(phases.weighted_load())
-            if weighted_loads[-1] < max(weighted_loads):
-                return False
-            self.agents.broadcast(DrivingAgent.remember, "best rounding")
-            return (
-                weighted_loads[-1]
-                >= (1 - _TOLERABLE_LOSS) * phases.relaxed_weighted_load - self.tolerance
-            )
-
-        for attempt in self._attempts():
-            if is_good(partial(phases.relax_drive_polish, attempt)):
-                return True
-            if phases.is_spent or len(weighted_loads) == _MOST_POOR_ROUNDINGS:
+    def _drive(self, roles: Roles, looseness: float) -> bool:
+        for number in range(_MOST_REVIEWS):
+            if self._is_spent:
                 break
-        reserve = self.settings.max_iterations // 5
-        if self._last_weighted_load is not None:
-            phases.allow(reserve)
-            if is_good(partial(self._amend_last_plan, phases)):
+            if not sum(self.driver.ask(self.agents, DrivingAgent.fractions, roles)):
                 return True
-        elif not weighted_loads:
-            return False
-        # With no agreement, the last plan is proposed again: an unagreed one would spoil the model.
-        phases.allow(reserve)
-        self.agents.broadcast(
-            DrivingAgent.recall, "best rounding" if weighted_loads else "last plan"
-        )
-        if weighted_loads and not phases.is_unpolished:
-            return phases.succeeds(phases.polish)
-        phases.succeeds(partial(phases.settle, "drive", ROUGHLY, 1))
-        return bool(weighted_loads)
+            self.driver.ask(self.agents, DrivingAgent.review, roles, number)
+            self._settle("drive", looseness)
+        return False
 
-    def _attempts(self) -> list[Attempt]:
-        """A corrected model keeps what was agreed. A failure reopens more, and takes more care."""
-        reopened = STAGES[STAGES.index(self._first_open) :]
-        return [
-            Attempt(reopened, ROUGHLY, margins=1),
-            Attempt(reopened[-2:], CAREFULLY, margins=1),
-            *[Attempt(STAGES[1:], CAREFULLY, margins=0)] * 2,
-            Attempt(STAGES, FULLY, margins=0),
-        ]
+    def _lock(self, roles: Roles) -> None:
+        self.driver.ask(self.agents, DrivingAgent.lock, roles)
+        locks = self.agents.broadcast(DrivingAgent.announce_locks)
+        self.agents.scatter(DrivingAgent.hear_locks, self.reliable_bus.deliver(locks))
+
+    def _settle(self, phase: str, looseness: float, most_apart: float = math.inf) -> bool:
+        rho, dual = self.settings.rho, looseness * self.tolerance
+        primal = min(dual, most_apart)
+        most = max(min(_MOST_IN_A_PHASE, self._budget_ends - self.effort.iterations), 1)
+        self.driver.ask(self.agents, DrivingAgent.begin_phase, rho)
+        restarts = Restarts(rho, dual / primal)
+        return self.driver.iterate(
+            self.sweep, phase, (primal, dual), most, restarts, _MEASURE_EVERY
+        )

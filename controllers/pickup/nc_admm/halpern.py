@@ -1,6 +1,7 @@
 """Faster consensus: the Peaceman–Rachford step under Halpern's anchor, with restarts.
 
-It has the fixed points, the subproblems and the messages of plain ADMM.
+It has the fixed points, the subproblems and the messages of plain ADMM. An agent keeps one vector,
+`target` = z − u. The multiplier u never travels alone, so a stale message cannot make it drift.
 """
 
 from typing import NamedTuple
@@ -8,12 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.agents.areas import Area
+from controllers.model.program import Role, Variables
 from controllers.pickup.nc_admm.consensus import ConsensusAgent, ConsensusSettings
 from feeders.arrays import Floats
 
 _RHO_RANGE = (0.1, 1000.0)  # as multiples of the first ρ
-
-Iterate = tuple[Floats, Floats, Floats, Floats, float]
+_SMALLEST_FLOW_PU = 0.02
+_SMALLEST_DEVICE_PU = 1e-4
+# Fitted once, for fewest iterations over faults in each zone of IEEE 123 and on IEEE 8500.
+_POWER_WEIGHT, _VOLTAGE_WEIGHT, _TAP_WEIGHT, _LOAD_WEIGHT = 2.0, 30.0, 3.0, 0.5
 
 
 class Restart(NamedTuple):
@@ -29,6 +33,7 @@ class HalpernAgent(ConsensusAgent):
 
     def __init__(self, area: Area, settings: ConsensusSettings, stale: bool) -> None:
         super().__init__(area, settings)
+        self.x = self.z = self.z_before = self._offer = self.target = self.variables.start
         self._multiplier: Floats = np.zeros(len(self.tracked))
         self._drift: Floats = self._multiplier
         self._private = np.delete(np.arange(len(self.tracked)), self.shared)
@@ -38,29 +43,37 @@ class HalpernAgent(ConsensusAgent):
         self._heard: Floats = np.full(len(self.inbox_places), np.nan)
         self._inbox = self._heard
 
+    def penalty_weights(self, variables: Variables) -> Floats:
+        """Such that one price moves all variables by a like share of their size."""
+        role = variables.role
+        flow = np.maximum(variables.size, _SMALLEST_FLOW_PU)
+        device = np.maximum(variables.size, _SMALLEST_DEVICE_PU)
+        span = np.where(role == Role.SETTING, np.maximum(variables.upper - variables.lower, 1), 1)
+        setting = np.where(span > 1, _TAP_WEIGHT, 1.0)
+        return np.select(
+            [role == Role.POWER, role == Role.VOLTAGE, role == Role.TOPOLOGY],
+            [_POWER_WEIGHT / flow, _VOLTAGE_WEIGHT * flow, 1.0],
+            np.where(role == Role.SETTING, setting, _LOAD_WEIGHT) * device / span,
+        )
+
     def cost(self) -> Floats:
         return self.variables.cost
 
     def solve(self, order: Restart | None, measured: bool) -> Floats:
         if order is not None:
             self.restart(order.rho)
-        return super().solve(order, measured)
-
-    @property
-    def iterate(self) -> Iterate:
-        return self.z, self._multiplier, self._drift, self._heard, self.rho
-
-    @iterate.setter
-    def iterate(self, earlier: Iterate) -> None:
-        self.z, self._multiplier, self._drift, self._heard, self.rho = earlier
+        self.x = self.subproblem.solve(self.target, exact=measured)
+        self._offer = 2 * self.x - self.target
+        outbox: Floats = self._offer[self.shared]
+        return outbox
 
     def begin_phase(self, rho: float) -> None:
-        self._before_phase = self.iterate
+        self._before_phase = self.z, self._multiplier, self._drift, self._heard, self.rho
         self.restart(rho)
 
     def undo_phase(self) -> None:
         """A deadlock leaves huge multipliers, which would take long to wear off."""
-        self.iterate = self._before_phase
+        self.z, self._multiplier, self._drift, self._heard, self.rho = self._before_phase
 
     def restart(self, rho: float) -> None:
         """Begin anew, from a plain ADMM step and with this ρ."""
@@ -78,7 +91,11 @@ class HalpernAgent(ConsensusAgent):
             # A message holds a multiplier over ρ, so an old one follows each change of ρ.
             self._heard = np.where(inbox == self._inbox, self._heard, inbox)
             self._inbox, inbox = inbox, self._heard
-        return super().update(inbox, measured)
+        self.z_before, self.z = self.z, self.mean(self._offer, inbox)
+        gap = self.z - self.x
+        squares = self.residuals(gap) if measured else None
+        self.advance(gap)
+        return squares
 
     def advance(self, gap: Floats) -> None:
         """A doubled step, drawn back towards the last restart."""

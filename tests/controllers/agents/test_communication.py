@@ -11,6 +11,7 @@ import cosim
 from controllers.agents.bus import MessageBus, Route
 from controllers.agents.channel import Channel
 from controllers.agents.context import Context, Effort
+from controllers.agents.driver import Driver
 from feeders.scenario.sections.communication import Communication
 
 
@@ -35,8 +36,35 @@ def test_delay_silence_and_resending():
     assert heard(6, reliable=True, message_loss=0.9) == [1, 2, 3, 4, 5, 6]
 
 
-def test_ieee123_at_20_percent_loss(built_in):
-    clean, lossy = built_in("ieee123-fault"), cosim.run("ieee123-fault", message_loss=0.2)
+class Countdown:
+    def __init__(self):
+        self.left = 4.0
+
+    def step(self):
+        self.left -= 1
+        return np.array([self.left, 0.0])
+
+
+def test_orders_sums_and_the_stopping_test_are_counted_as_messages():
+    driver = Driver(Context(), effort := Effort())
+    agents = driver.spawn(Countdown, [()] * 5)
+    driver.ask(agents, Countdown.step)
+    assert (effort.messages, effort.message_bytes) == (5 + 5, 8 * (5 + 2 * 5))
+    assert driver.iterate(lambda *_: agents.broadcast(Countdown.step), "count", 0.1, most=9)
+    assert (effort.iterations, effort.messages) == (3, 10 + 3 * 10)
+
+
+@pytest.fixture(params=["branch-exchange", "nc-admm"])
+def controller(request):
+    return request.param
+
+
+@pytest.mark.parametrize(
+    "controller", ["branch-exchange", pytest.param("nc-admm", marks=pytest.mark.slow)]
+)
+def test_ieee123_at_20_percent_loss(built_in, controller):
+    clean = built_in("ieee123-fault", controller=controller)
+    lossy = cosim.run("ieee123-fault", controller=controller, message_loss=0.2)
     assert lossy.holds and lossy.converged
     assert lossy.objective == pytest.approx(clean.objective, rel=0.02)
     assert lossy.message_bytes > 8 * lossy.messages > 0
@@ -51,7 +79,8 @@ def small(tmp_path):
 @pytest.mark.parametrize(
     "links", [{"delay_rounds": 3}, {"silences": [{"agent": 2, "from_round": 5, "rounds": 150}]}]
 )
-def test_agents_outlast_a_delay_or_a_silence(small, links):
+def test_agents_outlast_a_delay_or_a_silence(small, links, controller):
+    small |= {"controller": controller, "settings": {controller: {"clusters": 3}}}
     result = cosim.run(small | {"communication": links})
     assert result.holds and result.converged and result.objective == pytest.approx(1247, abs=0.1)
     assert result.message_rounds > cosim.run(small).message_rounds
@@ -60,7 +89,9 @@ def test_agents_outlast_a_delay_or_a_silence(small, links):
 def test_agreeing_with_a_silent_agents_last_word_is_not_convergence(small):
     silence = {"agent": 2, "from_round": 5, "rounds": 10**9}
     scenario = small | {"communication": {"silences": [silence]}}
-    result = cosim.run(scenario, settings={"max_iterations": 600}, repair=False)
+    result = cosim.run(
+        scenario, controller="nc-admm", settings={"max_iterations": 600}, repair=False
+    )
     assert result.converged is False and "Did NOT converge" in str(result)
 
 
@@ -86,7 +117,8 @@ def test_a_local_cluster_listens_on_loopback_only(client):
     assert set(listening) == {"127.0.0.1"}
 
 
-def test_workers_give_the_same_plan(small, client):
+def test_workers_give_the_same_plan(small, client, controller):
+    small |= {"controller": controller}
     here, apart = cosim.run(small), cosim.run(small, scheduler=client.scheduler.address)
     assert apart.plan == here.plan
     assert (apart.iterations, apart.messages) == (here.iterations, here.messages)
@@ -106,4 +138,4 @@ def test_a_worker_killed_during_a_run_is_an_error(small, client):
             os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
     with pytest.raises(cosim.CosimError, match="worker was lost"):
-        cosim.run(small, scheduler=client.scheduler.address, progress=kill)
+        cosim.run(small, controller="nc-admm", scheduler=client.scheduler.address, progress=kill)

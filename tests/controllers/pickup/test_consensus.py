@@ -11,18 +11,25 @@ import cosim
 from benchmarks.stressed import stressed_scenario
 from controllers.agents.areas import partition
 from controllers.agents.context import Context
-from controllers.pickup.nc_admm.consensus import ConsensusAgent, ConsensusSettings
+from controllers.agents.team import LocalTeam
+from controllers.pickup.nc_admm import controller as nc_admm
+from controllers.pickup.nc_admm.consensus import ConsensusSettings
 from controllers.pickup.nc_admm.controller import NcAdmm
 from controllers.pickup.nc_admm.driving_agent import DrivingAgent
+from controllers.pickup.nc_admm.halpern import HalpernAgent
 from cosim.studies.arguments import resolve_scenario
 from feeders.case import build_case
 from feeders.scenario import catalogue
 
 
-def briefed(priority):
+def blackout(priority):
     scenario = tomllib.loads(catalogue.scenario_file("ieee123-blackout").read_text())
     scenario["loads"]["priority"]["s114a"] = priority
-    controller = NcAdmm(build_case(resolve_scenario(scenario)), Context())
+    return build_case(resolve_scenario(scenario))
+
+
+def briefed(priority):
+    controller = NcAdmm(blackout(priority), Context())
     areas = partition(controller.problem.formulate().program, controller.bus_cluster)
     controller.brief(areas)
     controller.agents.broadcast(DrivingAgent.begin_phase, 1.0)
@@ -47,14 +54,45 @@ def test_a_change_in_one_cluster_travels_one_message_at_a_time():
     assert len(differing(plain, changed)) > len(areas) / 2
 
 
-def test_with_the_same_messages_the_others_never_learn_of_a_change():
-    (plain, _), (changed, _) = briefed(1), briefed(50)
-    for _ in range(60):
-        inboxes = plain.bus.deliver(plain.agents.broadcast(DrivingAgent.solve, None, False))
-        changed.agents.broadcast(DrivingAgent.solve, None, False)
-        for each in (plain, changed):
-            each.agents.scatter(DrivingAgent.update, inboxes, False)
-    assert len(differing(plain, changed)) == 1
+class Shadowed(LocalTeam):
+    """Each call also goes to an agent of another feeder, whose answer is only compared."""
+
+    def __init__(self, areas):
+        super().__init__()
+        self.areas, self.shadows, self.differing = areas, LocalTeam(), set()
+
+    def spawn(self, make, arguments):
+        super().spawn(make, arguments)
+        self.shadows.spawn(make, [(a, *e[1:]) for a, e in zip(self.areas, arguments, strict=True)])
+
+    def call(self, calls):
+        answers = super().call(calls)
+        for (number, call), answer in zip(calls.items(), answers, strict=True):
+            if number in self.differing:
+                continue
+            if pickle.dumps(call(self.shadows.agents[number])) != pickle.dumps(answer):
+                self.differing.add(number)
+        return answers
+
+
+def test_with_the_same_messages_the_others_never_learn_of_a_change_in_any_phase():
+    team = Shadowed(briefed(50)[1])
+    controller = NcAdmm(blackout(1), Context(team=lambda: team))
+    assert controller.propose().converged
+    assert {each.phase for each in controller.effort.residuals} == {"relax", "drive", "polish"}
+    assert len(team.differing) == 1
+
+
+def test_the_fallback_takes_over_from_an_attempt_that_fails(tmp_path, monkeypatch):
+    """Margins that no plan can keep leave the first attempt without a solution."""
+    impossible = nc_admm.FIRST._replace(margins=500)
+    monkeypatch.setattr(nc_admm, "FIRST", impossible)
+    options = {"faults": ["la1"], "controller": "nc-admm", "repair": False}
+    result = cosim.run(two_legs(tmp_path), **options)
+    assert result.converged and result.objective == pytest.approx(1250 - 3)
+    monkeypatch.setattr(nc_admm, "FALLBACK", impossible)
+    with pytest.raises(cosim.CosimError, match="cannot meet its own limits"):
+        cosim.run(two_legs(tmp_path), **options)
 
 
 def test_the_fast_subproblems_give_what_cvxpy_and_scs_give():
@@ -62,7 +100,7 @@ def test_the_fast_subproblems_give_what_cvxpy_and_scs_give():
     random = np.random.default_rng(0)
     for area in areas:
         fast, reference = (
-            ConsensusAgent(area, ConsensusSettings(subproblems=kind))
+            HalpernAgent(area, ConsensusSettings(subproblems=kind), stale=False)
             for kind in ("condensed", "cvxpy")
         )
         for _ in range(2):
@@ -73,7 +111,7 @@ def test_the_fast_subproblems_give_what_cvxpy_and_scs_give():
 
 
 def test_the_reference_subproblems_reach_the_same_plan(tmp_path):
-    options = {"faults": ["la1"], "repair": False}
+    options = {"faults": ["la1"], "controller": "nc-admm", "repair": False}
     fast = cosim.run(two_legs(tmp_path), **options)
     reference = cosim.run(two_legs(tmp_path), settings={"subproblems": "cvxpy"}, **options)
     assert reference.converged
@@ -82,18 +120,9 @@ def test_the_reference_subproblems_reach_the_same_plan(tmp_path):
 
 
 def test_too_few_iterations_are_not_called_converged():
-    result = cosim.run("ieee123-fault", settings={"max_iterations": 20})
+    result = cosim.run("ieee123-fault", controller="nc-admm", settings={"max_iterations": 20})
     assert result.converged is False
     assert "Did NOT converge" in str(result)
-
-
-def test_a_dive_comes_near_the_optimum_and_bounds_it(tmp_path, monkeypatch):
-    options = {"faults": ["la1"], "supply_kw": [800, 2000], "controller": "central"}
-    exact = cosim.run(two_legs(tmp_path), repair=False, **options)
-    monkeypatch.setattr("controllers.pickup.central._MOST_AT_ONCE", 0)
-    dived = cosim.run(two_legs(tmp_path), repair=False, **options)
-    assert dived.details["status"] == "dive"
-    assert 0.9 * exact.objective <= dived.objective <= exact.objective + 1e-6 <= dived.bound + 1e-5
 
 
 @pytest.mark.parametrize("controller", ["branch-exchange", "nc-admm", "central"])
@@ -129,7 +158,6 @@ class TestTheModel:
 
 
 def test_the_tie_that_can_carry_the_load_is_found(tmp_path):
-    """The drive alone takes the other one, and sheds 5%."""
     result = cosim.run(stressed_scenario(tmp_path, 55))
     best = cosim.run(stressed_scenario(tmp_path, 55), controller="central")
     assert result.holds and result.converged

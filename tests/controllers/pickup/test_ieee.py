@@ -5,13 +5,15 @@ import pytest
 from support import plain_opendss, result_voltages_pu, voltages_pu
 
 import cosim
-from benchmarks.robustness import bound_on_the_corrected_model, drawn_scenario, zone_scenarios
+from benchmarks.robustness import drawn_scenario, zone_scenarios
 from cosim.studies.arguments import resolve_scenario
 from cosim.studies.registry import open_study
 from feeders.opendss.engines import open_engine
 from feeders.scenario import catalogue
 
 SMALL = ["ieee123-blackout", "ieee123-fault"]
+NC_ADMM = {"controller": "nc-admm"}
+BOTH = [{}, NC_ADMM]
 LARGE = pytest.param("ieee8500-fault", marks=pytest.mark.slow)
 
 
@@ -23,21 +25,25 @@ def worst_error_pu(result):
     return max(step.max_voltage_error_pu for step in result.steps)
 
 
+@pytest.mark.parametrize("options", BOTH, ids=["default", "nc-admm"])
 @pytest.mark.parametrize(("name", "least_kw"), [(SMALL[0], 6300), (SMALL[1], 5200)])
-def test_ieee123_is_restored(built_in, name, least_kw):
-    result = built_in(name)
+def test_ieee123_is_restored(built_in, name, least_kw, options):
+    result = built_in(name, **options)
     assert result.holds and result.converged
     assert result.served_kw >= least_kw
     assert worst_error_pu(result) <= 0.002
     first = result.plan.steps[0].loads
     assert [first[f"Load.{each}"] for each in ("s48", "s65a", "s65b", "s65c")] == [1] * 4
-    assert max(result.residuals.primal[-1], result.residuals.dual[-1]) <= 1e-4 * result.agents**0.5
+    if options:
+        last = max(result.residuals.primal[-1], result.residuals.dual[-1])
+        assert last <= 1e-4 * result.agents**0.5
 
 
-def test_the_switching_is_the_papers(built_in):
-    assert switched(built_in("ieee123-blackout")) == {}
+@pytest.mark.parametrize("options", BOTH, ids=["default", "nc-admm"])
+def test_the_switching_is_the_papers(built_in, options):
+    assert switched(built_in("ieee123-blackout", **options)) == {}
     expected = {"Line.sw4": "open", "Line.sw5": "open", "Line.sw7": "close"}
-    assert switched(built_in("ieee123-fault")) == expected
+    assert switched(built_in("ieee123-fault", **options)) == expected
 
 
 @pytest.mark.slow
@@ -45,7 +51,8 @@ def test_the_switching_is_the_papers(built_in):
 def test_nc_admm_is_near_the_central_optimum(built_in, name):
     central = built_in(name, controller="central")
     assert central.holds and central.objective <= central.bound
-    assert built_in(name).objective == pytest.approx(central.objective, rel=0.005)
+    assert built_in(name).objective <= central.objective + 1e-6
+    assert built_in(name, **NC_ADMM).objective == pytest.approx(central.objective, rel=0.005)
 
 
 def test_the_first_plan_fails_and_the_output_says_what_changed(built_in):
@@ -66,23 +73,26 @@ def test_the_projection_baseline_says_that_it_did_not_converge():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scenario", zone_scenarios(), ids=lambda each: each["name"])
-def test_a_fault_in_each_zone(scenario):
-    result = cosim.run(scenario)
+@pytest.mark.parametrize("options", BOTH, ids=["default", "nc-admm"])
+def test_a_fault_in_each_zone(scenario, options):
+    result = cosim.run(scenario, **options)
     assert result.holds and result.converged
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
-def test_drawn_supplies_and_priorities(seed):
-    result = cosim.run(drawn_scenario(seed))
+@pytest.mark.parametrize("options", BOTH, ids=["default", "nc-admm"])
+def test_drawn_supplies_and_priorities(seed, options):
+    result = cosim.run(drawn_scenario(seed), **options)
     assert result.holds and result.converged
 
 
 @pytest.mark.slow
-def test_ieee8500_is_restored(built_in):
-    result = built_in("ieee8500-fault")
+@pytest.mark.parametrize("options", BOTH, ids=["default", "nc-admm"])
+def test_ieee8500_is_restored(built_in, options):
+    result = built_in("ieee8500-fault", **options)
     assert result.holds and result.converged
-    assert 45 <= result.agents <= 55
+    assert not options or 45 <= result.agents <= 55  # the paper has 50
     assert result.served_kw >= 19_000
     assert worst_error_pu(result) <= 0.003
     assert all(step.v_min_pu >= 0.95 and step.v_max_pu <= 1.05 for step in result.steps)
@@ -91,9 +101,10 @@ def test_ieee8500_is_restored(built_in):
 
 
 @pytest.mark.slow
-def test_ieee8500_is_near_the_bound_of_its_corrected_model():
-    objective, bound = bound_on_the_corrected_model("ieee8500-fault", seconds=600)
-    assert 0.99 * bound <= objective <= bound
+def test_ieee8500_is_near_the_bound_of_the_linear_model(built_in):
+    central = built_in("ieee8500-fault", controller="central")
+    assert central.holds and central.objective <= central.bound
+    assert 0.99 * central.bound <= built_in("ieee8500-fault", **NC_ADMM).objective <= central.bound
 
 
 @pytest.mark.parametrize("name", [*SMALL, LARGE])

@@ -81,8 +81,11 @@ def test_compare(cosim_says, tmp_path):
     code, text = cosim_says("compare", master, "--fault", "la1", "--controller", "central")
     assert code == 0 and "1,247" in text
     frame = cosim.compare(master, faults=["la1"], supply_kw=[1252]).set_index("controller")
-    assert list(frame.index) == ["branch-exchange", "nc-admm", "projection-admm", "central"]
-    assert frame.loc["central", ["first_verdict", "verdict"]].tolist() == ["fail", "pass"]
+    assert list(frame.index) == [
+        *("branch-exchange", "nc-admm", "nc-admm as published", "projection-admm", "central")
+    ]
+    assert frame.loc["nc-admm as published", "verdict"] == "fail"
+    assert frame.loc["nc-admm", ["first_verdict", "verdict"]].tolist() == ["fail", "pass"]
     assert frame.loc["nc-admm", "gap_pct"] == pytest.approx(0, abs=0.01)
     assert frame.loc["nc-admm", "messages"] > 0
 
