@@ -1,17 +1,26 @@
 """The studies of Shen and others and of López and others: `python -m benchmarks.sequence STUDY`.
 
-small     Shen's Tables 1, 2 and 4: ten scenarios beside `central`, and the printed sequences priced
-penalty   Shen's Table 3: iterations for each first ρ, without and with tuning
-large     the synthetic 948-node system, with `central` timed beside it
-nodal     López's three cases, and a fault in each zone
-feeders   the three controllers on unbalanced feeders, with an empty [sequence] table
-phasing   Shen's printed sequence through 39-66, replayed on IEEE 123 with its real phasing
+small      Shen's Tables 1, 2 and 4: ten scenarios by his method and ours, beside `central`
+penalty    Shen's Table 3 by his method: iterations for each first ρ, without and with tuning
+readings   other readings of what the two papers leave open
+large      the synthetic 948-node system, with `central` timed beside it
+nodal      López's three cases by his method and ours
+first      the first plan in AC, without and with the agents' refit
+ties       the classic systems with many ties, beside `central`
+phasing    Shen's printed sequence through 39-66, replayed on IEEE 123 with its real phasing
+
+COSIM_TEST_FEEDERS names the folder of others' feeders.
 """
 
 import argparse
+import os
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
+
+import numpy as np
 
 import cosim
 from cosim.result import Result
@@ -35,6 +44,27 @@ PRINTED = {
 }
 # A line in each zone of the 44-node system of López and others.
 ZONE_LINES = [f"Line.{node}-{node + 1}" for node in (2, 6, 10, 16, 21, 25, 33, 37, 40)]
+OTHERS = {
+    "IEEE 13": ("ieee/13Bus/IEEE13Nodeckt.dss", "Line.692675"),
+    "IEEE 34": ("ieee/34Bus/ieee34Mod1.dss", "Line.L30"),
+    "IEEE 123, L73": ("ieee/123Bus/IEEE123Master.dss", "Line.L73"),
+    "IEEE 123, L116": ("ieee/123Bus/IEEE123Master.dss", "Line.L116"),
+    "SMART-DS": ("smartds-p4u/p4uhs0_4/Master.dss", "Line.l(r:p4udt0-p4udt11)_s1"),
+}
+CENTRAL_SECONDS = 30  # on the systems with many ties
+
+
+def _on_feeder(master: str, fault: str, **sequence: Any) -> dict[str, Any]:
+    path = Path(os.environ["COSIM_TEST_FEEDERS"], master)
+    return {"feeder": str(path), "faults": [fault], "sequence": sequence}
+
+
+def others(label: str) -> dict[str, Any]:
+    return _on_feeder(*OTHERS[label])
+
+
+def classic(system: str, line: str, **sequence: Any) -> dict[str, Any]:
+    return _on_feeder(f"reconfiguration/{system}.dss", f"Line.{line}", **sequence)
 
 
 def changed(name: str, **sequence: Any) -> dict[str, Any]:
@@ -75,37 +105,79 @@ def _lowest(result: Result) -> str:
     return f"{min(step.v_min_pu or 1 for step in result.steps):.3f}"
 
 
+def _outcome(result: Result) -> str:
+    """Its cost and iterations, and whatever went wrong."""
+    flaws = ["fails in AC"] * (not result.holds) + ["not converged"] * (not result.converged)
+    return ", ".join([f"{result.objective:.3f} in {result.iterations:,}", *flaws])
+
+
+def _against(result: Result, printed: str) -> str:
+    """The operations that follow those which it shares with the printed sequence."""
+    ours, theirs = order(result).split(), printed.split()
+    same = next((n for n, each in enumerate(ours) if [each] != theirs[n : n + 1]), len(ours))
+    return "as printed" if ours == theirs else " ".join(["…", *ours[same:]])
+
+
 def small() -> Rows:
     yield (
-        *("Scenario", "AC", "Lowest pu", "Iterations", "Published", "Cost", "`central`", "Gap %"),
-        *("Printed sequence", "CPU s", "`central` CPU s"),
+        *("Scenario", "Paper: iterations", "Its method here", "Sequence", "Our method", "Sequence"),
+        *("Lowest pu", "`central`", "CPU s of each"),
     )
     for name, (printed, iterations) in PRINTED.items():
-        ours, seconds = _timed(name)
-        central, central_seconds = _timed(name, controller="central", settings={"seconds": 600})
-        assert ours.objective is not None and central.objective is not None
-        compared = "the same"
-        if order(ours) != printed:
-            given = cosim.run(changed(name, operations=printed.split()), controller="central")
-            compared = f"costs {_cost(given)}; ours is {order(ours)}"
-        gap = f"{100 * (ours.objective / central.objective - 1):+.4f}"
+        (theirs, ours, central), seconds = zip(
+            _timed(name, as_published=True),
+            _timed(name),
+            _timed(name, controller="central", settings={"seconds": 600}),
+            strict=True,
+        )
         yield (
-            *(name, ours.verdict, _lowest(ours), ours.iterations, iterations, _cost(ours)),
-            *(_cost(central), gap, compared, seconds, central_seconds),
+            *(name, f"{iterations:,}", _outcome(theirs), _against(theirs, printed), _outcome(ours)),
+            *(
+                _against(ours, printed),
+                _lowest(ours),
+                f"{central.objective:.3f}",
+                ", ".join(seconds),
+            ),
         )
 
 
 def penalty() -> Rows:
-    yield "First ρ", "Fixed: a, b, c", "Mean", "Tuned: a, b, c", "Mean", "Costs: a, b, c"
+    yield "First ρ", "Fixed: a, b, c", "Mean", "Tuned: a, b, c", "Mean"
     for rho in (50, 100, 200, 300, 400):
-        cells, costs = [], set()
+        cells: list[Any] = []
         for tuning in (False, True):
             settings = {"rho": rho, "tuning": tuning}
-            runs = [cosim.run(f"node44-zone1-{each}", settings=settings) for each in "abc"]
-            counts = [each.iterations for each in runs]
-            cells += [", ".join(map(str, counts)), round(sum(counts) / 3)]
-            costs.add(", ".join(f"{each.objective:.3f}" for each in runs))
-        yield rho, *cells, " or ".join(sorted(costs))
+            runs = [
+                cosim.run(f"node44-zone1-{e}", as_published=True, settings=settings) for e in "abc"
+            ]
+            counts = [f"{each.iterations:,}{'' if each.converged else '+'}" for each in runs]
+            cells += [", ".join(counts), round(sum(each.iterations for each in runs) / 3)]
+        yield rho, *cells
+
+
+def _onto_simplex(values: Any) -> Any:
+    sums = (np.sort(values)[::-1].cumsum() - 1) / np.arange(1, len(values) + 1)
+    return (values - sums.max()).clip(0)
+
+
+def readings() -> Rows:
+    yield "Reading", "Result", "Sequence"
+
+    def tried(label: str, scenario: str, **settings: Any) -> tuple[str, ...]:
+        result = cosim.run(scenario, as_published=True, settings=settings)
+        return label, _outcome(result), order(result)
+
+    name = "node44-zone1-a"
+    yield tried(
+        "Shen, fixed ρ, thresholds of 1e-7", name, tuning=False, epsilon_1=1e-7, epsilon_2=1e-7
+    )
+    with patch("controllers.sequence.hierarchical.published.model._VOLTAGE_UNIT", 13.8**2):
+        yield tried("Shen, voltages in kV²", name)
+        yield tried("Shen, voltages in kV², fixed ρ", name, tuning=False)
+    with patch("controllers.sequence.nodal.published._one_of", _onto_simplex):
+        for rho in (1, 2, 4):
+            label = f"López, β and α relaxed, ρ = {rho}"
+            yield tried(label, "node44-zone8", rho=rho, max_iterations=2000)
 
 
 def large(limit_s: float = 300) -> Rows:
@@ -128,37 +200,80 @@ def large(limit_s: float = 300) -> Rows:
 
 
 def nodal() -> Rows:
-    yield "Case", "AC", "Iterations", "Cost", "`central`", "Served kW", "Generators kW", "Order"
-    published = changed("node44-zone8")
-    cases = [(f"ρ = {rho}", published, rho) for rho in (1, 2, 4)]
-    cases.append(("dear generator", with_dear_generator(), 2))
-    cases += [
-        (f"zone {n}", published | {"faults": [line]}, 2) for n, line in enumerate(ZONE_LINES, 1)
-    ]
-    for label, scenario, rho in cases:
-        result = cosim.run(scenario, settings={"rho": rho})
+    yield "Case", "Paper: iterations", "Its method here", "Generators kW", "Our method", "`central`"
+    printed = changed("node44-zone8")
+    cases = [(f"ρ = {rho}", printed, rho, n) for rho, n in ((1, "1,044"), (2, "763"), (4, "942"))]
+    cases.append(("dear generator", with_dear_generator(), 2, ""))
+    cases += [(f"zone {n}", printed | {"faults": [e]}, 2, "") for n, e in enumerate(ZONE_LINES, 1)]
+    for label, scenario, rho, iterations in cases:
+        theirs, ours = (
+            cosim.run(scenario, as_published=e, settings={"rho": rho}) for e in (True, False)
+        )
         central = cosim.run(scenario, controller="central")
-        outputs = ", ".join(f"{each.kw:g}" for each in result.plan.steps[-1].generators.values())
+        outputs = ", ".join(f"{each.kw:g}" for each in theirs.plan.steps[-1].generators.values())
         yield (
-            *(label, result.verdict, result.iterations, _cost(result), _cost(central)),
-            *(f"{result.steps[-1].served_kw:.0f}", outputs, order(result)),
+            label,
+            iterations,
+            _outcome(theirs),
+            outputs,
+            _outcome(ours),
+            f"{central.objective:.3f}",
         )
 
 
-def feeders() -> Rows:
-    yield "Feeder", "Fault", "Controller", "AC", "Cost", "Served kW", "Plans", "Iterations", "CPU s"
-    for feeder, fault, names in (
-        ("ieee123", "Line.L73", ("central", "hierarchical-admm", "nodal-admm")),
-        ("ieee123", "Line.L116", ("central", "hierarchical-admm", "nodal-admm")),
-        ("ieee8500", "Line.LN5503576-1", ("hierarchical-admm", "nodal-admm")),
-    ):
-        for name in names:
-            scenario = {"feeder": feeder, "faults": [fault], "sequence": {}}
-            result, seconds = _timed(scenario, controller=name)
-            served = f"{result.steps[-1].served_kw:.0f}"
+def first() -> Rows:
+    yield "Cases", "Controller", "Hold without the refit", "Error pu", "With it", "Error pu"
+    built_in = [name for name in PRINTED if name[-1] not in "3467"]
+    tied = [classic("civanlar16", "l1"), classic("civanlar16", "l5"), classic("baran33", "l5")]
+    groups: dict[str, list[Any]] = {
+        "Shen's": built_in,
+        "Unbalanced": list(map(others, OTHERS)),
+        "Many ties": tied,
+    }
+    for label, scenarios in groups.items():
+        for name in ("hierarchical-admm", "nodal-admm"):
+            options: dict[str, Any] = {"controller": name, "repair": False}
+            with patch("controllers.sequence.rehearsal._MOST_REFITS", 0):
+                before = [cosim.run(each, **options) for each in scenarios]
+            cells = []
+            for results in (before, [cosim.run(each, **options) for each in scenarios]):
+                error = max(each.attempts[0].max_voltage_error_pu or 0 for each in results)
+                cells += [f"{sum(each.holds for each in results)} of {len(results)}"]
+                cells += [f"{error:.4f}" if error else ""]
+            yield label, f"`{name}`", *cells
+
+
+def ties() -> Rows:
+    yield (
+        "System",
+        "Fault",
+        "Isolating",
+        "Cost",
+        "Operations",
+        "Served kW",
+        "CPU s",
+        "`central`",
+        "Its status",
+    )
+    faults = {
+        "civanlar16": ("l1", "l5"),
+        "baran33": ("l2", "l5", "l24", "l28"),
+        "das70": ("l1", "l31"),
+        "zhang118": ("l27",),
+        "mantovani136": ("l39",),
+    }
+    for system, lines in faults.items():
+        for line in lines:
+            ours, seconds = _timed(classic(system, line), controller="hierarchical-admm")
+            assert ours.holds and ours.converged and ours.plain is not None
+            cells = ["", ""]
+            if system == "civanlar16" or (system, line) in (("baran33", "l5"), ("baran33", "l28")):
+                settings = {"seconds": CENTRAL_SECONDS}
+                central = cosim.run(classic(system, line), controller="central", settings=settings)
+                cells = [f"{central.objective:.2f}", central.details["status"]]
             yield (
-                *(feeder, fault, name, result.verdict, _cost(result), served),
-                *(len(result.attempts), result.iterations, seconds),
+                *(system, line, f"{ours.plain.objective:.2f}", f"{ours.objective:.2f}"),
+                *(len(order(ours).split()), f"{ours.steps[-1].served_kw:,.0f}", seconds, *cells),
             )
 
 
@@ -172,7 +287,8 @@ def phasing() -> Rows:
 
 
 def main() -> None:
-    studies = {each.__name__: each for each in (small, penalty, large, nodal, feeders, phasing)}
+    known = (small, penalty, readings, large, nodal, first, ties, phasing)
+    studies = {each.__name__: each for each in known}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

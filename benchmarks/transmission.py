@@ -1,21 +1,25 @@
 """Tables I and II of Zhao and others, and the time of a step, measured here.
 
-    python -m benchmarks.transmission speed|table1|table2 [scenario]
+    python -m benchmarks.transmission speed|table1|atc|first-w|table2 [scenario]
 
 Times are CPU seconds. `speed` and `table2` exit with 1 where a target is missed.
 """
 
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
+from unittest.mock import patch
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controllers.agents.context import Context
 from controllers.base import Proposal
 from controllers.solvers import highs
 from controllers.transmission.cascading.atc import PlainAtc
+from controllers.transmission.cascading.published import PublishedThreeLoopAtc
 from controllers.transmission.cascading.tl_atc import ThreeLoopAtc
 from controllers.transmission.central import joint_program
 from controllers.transmission.conventional import Conventional
@@ -42,6 +46,15 @@ class Watched(ThreeLoopAtc):
         proposal = super().propose()
         self.plans.append((begun, self.operators.broadcast(Operator.disclose), proposal))
         return proposal
+
+
+def random_weights(seed: int) -> dict[str, Any]:
+    """`t6d2` with other priorities, and with steps so short that loads must wait."""
+    scenario, random = load_scenario("t6d2").model_dump(), np.random.default_rng(seed)
+    scenario["transmission"]["max_step_minutes"] = 12
+    for system in scenario["transmission"]["systems"]:
+        system["priority"] = {name: random.uniform(1, 3) for name in system["priority"]}
+    return scenario
 
 
 def row(*cells: Any) -> None:
@@ -96,21 +109,22 @@ def speed(scenario: Scenario) -> bool:
     return outcome.chosen.replay.holds and max(seconds) <= MOST_SECONDS_A_STEP
 
 
-def variants() -> Iterable[tuple[str, Any, dict[str, Any]]]:
+def variants(with_atc: bool) -> Iterable[tuple[str, Any, dict[str, Any]]]:
+    kinds = [("`tl-atc` as published", PublishedThreeLoopAtc), ("`tl-atc`", ThreeLoopAtc)]
     for one, two, three in THRESHOLDS:
         limits = {"epsilon_1": one, "epsilon_2": two, "epsilon_3": three}
-        yield "`tl-atc`", ThreeLoopAtc, limits | {"epsilon_4": three}
-        as_published = {"epsilon_4": three, "beta": 1, "branch": False, "gap": 0}
-        yield "`tl-atc`, as published", ThreeLoopAtc, limits | as_published
-        yield "`atc`", PlainAtc, limits
-        yield "`atc`, β = 1", PlainAtc, limits | {"beta": 1}
+        if with_atc:
+            yield "`atc`", PlainAtc, limits
+            yield "`atc`, β = 1", PlainAtc, limits | {"beta": 1}
+        else:
+            yield from ((label, kind, limits | {"epsilon_4": three}) for label, kind in kinds)
 
 
-def table1(scenario: Scenario) -> bool:
+def table1(scenario: Scenario, with_atc: bool = False) -> bool:
     """The first step on the uncorrected model, as the paper has it."""
     heading("Method", "ε1, ε2, ε3", "Converged", "F", "Gap %", "Mismatch MW", "Loops", "Seconds")
     best = None
-    for label, kind, settings in variants():
+    for label, kind, settings in variants(with_atc):
         system = build_system(scenario.model_copy(update={"settings": {kind.name: settings}}))
         controller, begun = kind(system, Context()), time.process_time()
         proposal = controller.propose()
@@ -129,6 +143,16 @@ def table1(scenario: Scenario) -> bool:
             ", ".join(map(str, proposal.details["loops"])),
             f"{seconds:.1f}",
         )
+    return True
+
+
+def first_w(scenario: Scenario) -> bool:
+    """The published method's first step, for other values of the w that the paper leaves open."""
+    heading("w", "Converged", "F", "Loops")
+    for w in (0.5, 1.0, 2.0):
+        with patch("controllers.transmission.cascading.published._FIRST_W", w):
+            proposal = PublishedThreeLoopAtc(build_system(scenario), Context()).propose()
+        row(w, proposal.converged, f"{proposal.objective:.2f}", proposal.details["loops"])
     return True
 
 
@@ -159,7 +183,12 @@ def table2(scenario: Scenario) -> bool:
 
 
 if __name__ == "__main__":
-    studies = {"speed": speed, "table1": table1, "table2": table2}
+    studies: dict[str, Callable[[Scenario], bool]] = {
+        "speed": speed,
+        "table1": table1,
+        "table2": table2,
+    }
+    studies |= {"atc": partial(table1, with_atc=True), "first-w": first_w}
     study, name = [*sys.argv[1:], *["speed", "t118d30"][len(sys.argv) - 1 :]]
     with threadpool_limits(limits=1):
         sys.exit(not studies[study](load_scenario(name)))

@@ -35,10 +35,12 @@ CONTROLLERS = {
     "hierarchical-admm": Entry(
         "Switching sequences by zone controllers under a coordinator (Shen and others)",
         {"sequence": "sequence.hierarchical.controller:HierarchicalAdmm"},
+        {"sequence": "sequence.hierarchical.published.controller:PublishedHierarchicalAdmm"},
     ),
     "nodal-admm": Entry(
         "Switching by node and branch agents, with no coordinator (López and others)",
         {"sequence": "sequence.nodal.controller:NodalAdmm"},
+        {"sequence": "sequence.nodal.published:PublishedNodalAdmm"},
     ),
     "dmpc": Entry(
         "Real-time crew routing by a genetic algorithm over Aitken-DMPC (Fu and others)",
@@ -53,6 +55,7 @@ CONTROLLERS = {
     "tl-atc": Entry(
         "Three-loop target cascading between transmission and distribution (Zhao and others)",
         {"transmission": "transmission.cascading.tl_atc:ThreeLoopAtc"},
+        {"transmission": "transmission.cascading.published:PublishedThreeLoopAtc"},
     ),
     "atc": Entry(
         "Plain analytical target cascading, the same paper's baseline",

@@ -18,6 +18,7 @@ class Line(NamedTuple):
     switches: tuple[int, ...]  # positions in `Grid.switches`
     impedance: complex
     rating: float  # at nominal voltage
+    intact: complex  # the flow before the fault
     gain: float  # on the squared voltage, at the intact taps; of a source, its squared voltage
     most_gain: float  # what free taps can add to that in either direction, as a factor
 
@@ -43,6 +44,7 @@ class OneLine:
         taps = [problem.case.circuit.intact.taps[each.name] for each in grid.network.regulators]
         self._tapped = 1 + grid.tap_gain @ np.array(taps)
         self._impedance, self._is_regulated = grid.drop.sum(axis=1), abs(grid.tap_gain).sum(axis=1)
+        self._intact = grid.metered @ problem.case.circuit.intact.conductor_kva / grid.base_kva
         feeding: dict[int, Line] = {}
         others = []
         for (start, end, _), links in groups.items():
@@ -56,8 +58,9 @@ class OneLine:
         switches = sorted(set(self._problem.wiring.link_switch[links].tolist()) - {-1})
         # With equal currents in its phases a branch shows its positive-sequence impedance.
         impedance = complex(self._impedance[links].sum().conj()) / len(links) ** 2
+        intact = complex(self._intact[links].sum())
         if start < 0:
-            return Line(start, end, (), impedance, np.inf, float(grid.source_u[links].mean()), 1.0)
+            return Line(start, end, (), impedance, np.inf, intact, grid.source_u[links].mean(), 1.0)
         branches = {each for k in links for each in grid.network.bank(grid.link_branch[k])}
         branches = {each for one in branches for each in grid.network.parallel(one)}
         rated = np.flatnonzero(np.isin(grid.rated_branch, list(branches)))
@@ -68,7 +71,7 @@ class OneLine:
         is_free = self._is_regulated[links].any() and case.scenario.controls.taps == "free"
         most_gain = self.high_u[end] / self.low_u[end] if is_free else 1.0
         rating = float(kva) / grid.base_kva or np.inf
-        return Line(start, end, tuple(switches), impedance, rating, gain, float(most_gain))
+        return Line(start, end, tuple(switches), impedance, rating, intact, gain, float(most_gain))
 
     def at_buses(self, nodes: Ints, values: Complexes | Floats) -> Complexes:
         total = np.zeros(len(self.buses), dtype=complex)

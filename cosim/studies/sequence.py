@@ -46,7 +46,8 @@ class SequenceStudy(FeederStudy):
             if not plain.replay.holds:
                 raise
             ending = "interrupted" if isinstance(stop, KeyboardInterrupt) else "no further plan"
-            ending = "time limit" if context.seconds_left <= 0 else ending
+            is_late = context.seconds_left <= 0 or "time limit" in str(stop)
+            ending = "time limit" if is_late else ending
             details = plain.proposal.details | {"status": "no plan", "cause": str(stop) or ending}
             proposal = replace(plain.proposal, converged=False, details=details)
             chosen = Round(proposal, plain.replay, planner.effort.iterations)

@@ -6,10 +6,8 @@ ADMM, and the choice is made again on their true costs. docs/sequence.md lists t
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
@@ -24,6 +22,7 @@ from controllers.sequence.hierarchical.islands import IslandTree
 from controllers.sequence.hierarchical.search.coordinator import Candidate, Coordinator
 from controllers.sequence.hierarchical.search.costs import StepCosts
 from controllers.sequence.hierarchical.search.estimates import Estimates
+from controllers.sequence.hierarchical.settings import HierarchicalSettings
 from controllers.sequence.hierarchical.zone import ZoneController
 from controllers.sequence.hierarchical.zone_model import port_ids, zone_holders, zone_models
 from controllers.sequence.problem import SequenceProblem
@@ -33,7 +32,6 @@ from feeders.errors import NoPlanError
 from feeders.isolation import with_steps
 from feeders.network.state import AcState
 from feeders.scenario.plan import PlanStep, Setting
-from feeders.scenario.schema import Schema
 
 # The largest disagreement on a border value in pu, and the norm of that on the prices.
 _TO_COMPARE = (1e-4, 2e-3)
@@ -42,13 +40,6 @@ _FIRM_SHED_PU = 1e-4
 _RHO_UNIT = 50.0  # this ρ asks a typical load's price for an error as large as the flow itself
 _TIME_TO_FINISH = 0.5  # of what is left, kept for rounding and for the corrections
 _KEEP_WITHIN = 5e-6  # of a blackout's cost: a smaller gain is no reason for another sequence
-
-
-class HierarchicalSettings(Schema):
-    rho: Annotated[float, Field(gt=0)] = 200.0
-    tuning: bool = True
-    max_iterations: Annotated[int, Field(ge=1)] = 1000  # for one agreement
-    max_sequences: Annotated[int, Field(ge=1)] = 40  # that the coordinator may try
 
 
 class HierarchicalAdmm(Rehearsing):

@@ -42,6 +42,21 @@ class BranchData(NamedTuple):
     closing_cost: float  # negative where it is closed already
 
 
+def balance(data: NodeData, offered: float, branches: int, rho: float) -> tuple[float, list[float]]:
+    """(13) to (15): how far every branch's flow leaves its target, and what each supply gives.
+
+    Supplies join from the cheapest, while they cost less than drawing more from the branches.
+    """
+    supplies, lacking = data.supplies, data.demand - offered
+    lacking -= sum(each.least for each in supplies)
+    given = [0.0] * len(supplies)
+    for index in sorted(range(len(supplies)), key=supplies.__getitem__):
+        price, most, least = supplies[index]
+        more = min(max(lacking - branches * price / rho, 0.0), most - least)
+        given[index], lacking = least + more, lacking - more
+    return lacking / max(branches, 1), given
+
+
 class NodeAgent:
     def __init__(self, data: NodeData, start: list[float], price: float, rho: float) -> None:
         """`start` has the shared values before the fault, and `price` is that of energy."""
@@ -69,7 +84,7 @@ class NodeAgent:
         self._x = x = [0.0] * len(target)
         self.is_live = False
         if not data.is_faulted and (flows or data.is_source):
-            shift, given = self._balance(sum(flows), len(flows))
+            shift, given = balance(data, sum(flows), len(flows), rho)
             # Setting a binary whose target is t costs ρ (½ − t) more than leaving it at zero.
             feeding = [min(0.5 - each, 0.0) for each in children]
             parent = -1
@@ -90,20 +105,6 @@ class NodeAgent:
                 if parent >= 0:
                     x[3 * parent + 1 : 3 * parent + 3] = 1.0, 0.0
         return np.array([2 * each - t for each, t in zip(x, target, strict=True)])
-
-    def _balance(self, offered: float, branches: int) -> tuple[float, list[float]]:
-        """(13) to (15): how far every branch's flow leaves its target, and what each supply gives.
-
-        Supplies join from the cheapest, while they cost less than drawing more from the branches.
-        """
-        supplies, lacking = self.data.supplies, self.data.demand - offered
-        lacking -= sum(each.least for each in supplies)
-        given = [0.0] * len(supplies)
-        for index in sorted(range(len(supplies)), key=supplies.__getitem__):
-            price, most, least = supplies[index]
-            more = min(max(lacking - branches * price / self._rho, 0.0), most - least)
-            given[index], lacking = least + more, lacking - more
-        return lacking / max(branches, 1), given
 
     def hear(self, inbox: Floats) -> Floats:
         """(23) to (26), and its part of (27)."""
@@ -127,6 +128,14 @@ class NodeAgent:
 
     def decision(self) -> list[float] | None:
         return self.given if self.is_live else None
+
+    def parents(self) -> list[bool]:
+        """Of the branches that last said that they feed it, it takes the first and opens the rest.
+
+        So even agents that stopped before they agreed make no loop.
+        """
+        offers = [each > 0.5 and not self.data.is_source for each in self._y[1::3]]
+        return [offer and not any(offers[:place]) for place, offer in enumerate(offers)]
 
 
 class BranchAgent:

@@ -4,25 +4,21 @@ The agents find a final topology. docs/sequence.md gives the departures from the
 """
 
 from collections.abc import Sequence
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from controllers.agents.bus import Route
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
 from controllers.agents.power_flow import PowerFlow
-from controllers.base import Proposal, settings_for
+from controllers.base import Proposal
 from controllers.sequence.nodal.agents import BranchAgent, NodeAgent
-from controllers.sequence.nodal.problem import NodalProblem
+from controllers.sequence.nodal.problem import NodalProblem, nodal_settings
 from controllers.sequence.rehearsal import Rehearsing
 from feeders.arrays import Floats
 from feeders.case import Case
-from feeders.errors import InputError
 from feeders.network.state import AcState
 from feeders.scenario.plan import Setting
-from feeders.scenario.schema import Schema
 
 _TOLERANCE = 1e-4  # of (27)
 # Where a limit binds, binaries can flip for ever at a small ρ. So after a while ρ grows, the same
@@ -30,18 +26,9 @@ _TOLERANCE = 1e-4  # of (27)
 _PATIENCE, _GROWTH, _GROWING_FOR = 500, 1.01, 700
 
 
-class NodalSettings(Schema):
-    rho: Annotated[float, Field(gt=0)] = 2.0
-    max_iterations: Annotated[int, Field(ge=1)] = 10_000  # for one plan
-
-
 class NodalAdmm(Rehearsing):
     def __init__(self, case: Case, context: Context) -> None:
-        assert case.scenario.sequence is not None
-        if case.scenario.sequence.operations is not None:
-            cause = "nodal-admm cannot follow a given order; use hierarchical-admm or central"
-            raise InputError(cause, field="sequence.operations")
-        self.settings = settings_for("nodal-admm", NodalSettings, case)
+        self.settings = nodal_settings(case)
         self.problem = problem = NodalProblem(case)
         effort = Effort()
         super().__init__(case, context, PowerFlow(case, context, effort), effort)
@@ -85,6 +72,9 @@ class NodalAdmm(Rehearsing):
             self._converged = self.driver.iterate(self._sweep, "nodal", tolerance, most)
         given = self.nodes.broadcast(NodeAgent.decision)
         flows = self.branches.broadcast(BranchAgent.decision)
+        parents = list(map(iter, self.nodes.broadcast(NodeAgent.parents)))
+        taken = [sum(next(parents[end]) for end in each.ends) for each in self.problem.spans]
+        flows = [(way * bool(n), flow) for (way, flow), n in zip(flows, taken, strict=True)]
         return self.problem.plan(given, flows, self._converged)
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:

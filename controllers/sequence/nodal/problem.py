@@ -1,10 +1,12 @@
 """The model (1) to (10) of López and others: the agents' data, and their decisions as a plan."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
-from controllers.base import Proposal
+from controllers.base import Proposal, settings_for
 from controllers.sequence.nodal.agents import BranchData, NodeData, Supply
 from controllers.sequence.nodal.flow_limits import FlowLimits
 from controllers.sequence.nodal.safe_order import live_zones, safe_order
@@ -13,22 +15,37 @@ from controllers.sequence.problem import SequenceProblem
 from controllers.sequence.spans import spans
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
+from feeders.errors import InputError
 from feeders.network.state import AcState
 from feeders.scenario.plan import PlanStep, Prediction, SetPoint, bank_state
+from feeders.scenario.schema import Schema
 
 _MEAN_ZONE_COST = 100.0  # money is scaled so that the mean zone costs the paper's c_ENS
 _MOST_TAKEN_BACK_PU = 30.0  # by a source: ten times the feeder's load, so in effect no limit
-_LEAST_OPERATION_COST = 1.0  # so that no switch moves for nothing
+
+
+class NodalSettings(Schema):
+    rho: Annotated[float, Field(gt=0)] = 2.0
+    max_iterations: Annotated[int, Field(ge=1)] = 10_000  # for one plan
+
+
+def nodal_settings(case: Case) -> NodalSettings:
+    assert case.scenario.sequence is not None
+    if case.scenario.sequence.operations is not None:
+        cause = "nodal-admm cannot follow a given order; use hierarchical-admm or central"
+        raise InputError(cause, field="sequence.operations")
+    return settings_for("nodal-admm", NodalSettings, case)
 
 
 class NodalProblem(SequenceProblem):
-    """Powers are in the grid's per unit."""
+    """Powers are in the grid's per unit. With `in_mw` the agents get the paper's MW and prices."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, in_mw: bool = False) -> None:
         super().__init__(case)
         grid, wiring, self.spans = self.grid, self.wiring, spans(self.wiring)
         costs = self.prices.dead_zones
         self._money = _MEAN_ZONE_COST / costs[costs > 0].mean() if costs.any() else 1.0
+        self._money, self._unit = (1.0, grid.base_kva / 1000) if in_mw else (self._money, 1.0)
         self._load_zone = wiring.node_zone[grid.loads.node]
         self._generator_zone = wiring.node_zone[grid.generators.node]
         self._load_pu = grid.load_pu.real * grid.loads.attached
@@ -57,12 +74,12 @@ class NodalProblem(SequenceProblem):
         return self.prices.source * self._money
 
     def nodes(self) -> list[NodeData]:
-        prices, money, wiring = self.prices, self._money, self.wiring
+        prices, money, unit, wiring = self.prices, self._money, self._unit, self.wiring
         sources = wiring.node_zone[self.grid.source_links]
         nodes = []
         for zone, classes in enumerate(self._classes):
             units = np.flatnonzero(self._generator_zone == zone)
-            supplies = [(prices.generators[unit], self._generator_pu[unit], 0.0) for unit in units]
+            supplies = [(prices.generators[each], self._generator_pu[each], 0.0) for each in units]
             for loads in classes:
                 power = self._load_pu[loads].sum()
                 supplies.append((prices.unserved[loads].sum() / power, power, 0.0))
@@ -71,10 +88,11 @@ class NodalProblem(SequenceProblem):
             )
             nodes.append(
                 NodeData(
-                    float(self._load_pu[self._load_zone == zone].sum()),
+                    float(self._load_pu[self._load_zone == zone].sum() * unit),
                     float(prices.dead_zones[zone] * money),
                     tuple(
-                        Supply(float(p * money), float(most), least) for p, most, least in supplies
+                        Supply(float(p * money / unit), float(most * unit), least * unit)
+                        for p, most, least in supplies
                     ),
                     is_source=zone in sources,
                     is_faulted=bool(self.case.faulted_buses[wiring.zone_bus[zone]]),
@@ -86,10 +104,10 @@ class NodalProblem(SequenceProblem):
         """An operation is paid once, and what it restores pays at every step that is left."""
         schedule = self.schedule
         steps_left = max(schedule.steps - len(schedule.forced), 1)
-        cost = max(self.prices.operation * self._money / steps_left, _LEAST_OPERATION_COST)
+        cost = self.prices.deterrent * self._money / steps_left
         branches = []
         for span, (forward, backward) in zip(
-            self.spans, self._limits.branches.tolist(), strict=True
+            self.spans, (self._limits.branches * self._unit).tolist(), strict=True
         ):
             switches = list(span.switches)
             is_free = not schedule.held_open[switches].any()
@@ -122,11 +140,14 @@ class NodalProblem(SequenceProblem):
     ) -> Proposal:
         """The plan, and its cost as the other controllers count it: (1) of Shen and others."""
         schedule, prices = self.schedule, self.prices
+        given = [each and [power / self._unit for power in each] for each in given]
         shares, outputs = self._dispatch(given)
         self._flows = list(flows)
         for zone in self.wiring.node_zone[self.grid.source_links]:
             self._supplied[zone] = (given[zone] or [0.0])[-1]
-        wanted = self._radial(flows) | schedule.held_closed
+        wanted = schedule.held_closed.copy()
+        for span, (direction, _) in zip(self.spans, flows, strict=True):
+            wanted[list(span.switches)] |= bool(direction)
         self._states = safe_order(schedule, self.spans, wanted, prices.dead_zones)
         steps, terms, self._lossless_pu = [], np.zeros(4), []
         for closed in self._states:
@@ -156,23 +177,6 @@ class NodalProblem(SequenceProblem):
                 for loads, shed in zip(self._classes[zone], powers[len(units) :], strict=False):
                     shares[loads] = 1 - shed / self._load_pu[loads].sum()
         return shares.clip(0, 1).round(6), outputs
-
-    def _radial(self, flows: Sequence[tuple[int, float]]) -> Bools:
-        """The switches through which a source feeds a zone.
-
-        Agents that stopped before they agreed may have given a zone two parents. The first counts.
-        """
-        closed = np.zeros(len(self.wiring.switch_names), dtype=bool)
-        fed = set(np.flatnonzero(live_zones(self.schedule, self.spans, closed)).tolist())
-        queue = sorted(fed)
-        for zone in queue:
-            for span, (direction, _) in zip(self.spans, flows, strict=True):
-                parent, child = span.ends[:: direction or 1]
-                if direction and parent == zone and child not in fed:
-                    closed[list(span.switches)] = True
-                    fed.add(child)
-                    queue.append(child)
-        return closed
 
     def _step(
         self, closed: Bools, shares: Floats, outputs_pu: Floats, source_pu: float

@@ -61,13 +61,17 @@ class ThreeLoopAtc(Cascade):
                 self._end_pass()
         if self._kept:
             self.operators.broadcast(Operator.go_back)
+        is_open = bool(self._waiting) and self._is_promising(-self._waiting[0][0])
+        status = "complete" if not is_open or self._is_stale else "pass limit"
+        status = "out of time" if self.driver.out_of_time and status != "complete" else status
         details = {
+            "status": status,
             "loops": [self._passes, self.outer, self.inner],
             "relaxed_objective": relaxed,
             "third_loop": self._kept,
             "attempts": self._attempts,
         }
-        return Agreement(converged and bool(self._kept), details=details)
+        return Agreement(converged and bool(self._kept) and status == "complete", details=details)
 
     def _is_promising(self, objective: float) -> bool:
         return objective > -np.inf and objective - self._best > self.settings.gap * abs(objective)
@@ -75,8 +79,11 @@ class ThreeLoopAtc(Cascade):
     def _may_go_on(self, promise: float) -> bool:
         """(65), and whether enough of the promise is left."""
         is_over = self._passes >= self.settings.third_iterations or self.driver.out_of_time
-        is_stale = len(self._kept) > _PATIENCE and self._kept[-1 - _PATIENCE] == self._best
-        return not is_over and not is_stale and self._is_promising(promise)
+        return not is_over and not self._is_stale and self._is_promising(promise)
+
+    @property
+    def _is_stale(self) -> bool:
+        return len(self._kept) > _PATIENCE and self._kept[-1 - _PATIENCE] == self._best
 
     def _relax(self, choices: Choices) -> bool:
         """Step 1."""

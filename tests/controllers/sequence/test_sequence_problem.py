@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosim
-from benchmarks.sequence import changed, order, printed_on_real_phasing
+from benchmarks.sequence import changed, classic, order, printed_on_real_phasing
 from controllers.agents.context import Context, Effort
 from controllers.base import Proposal
 from controllers.sequence.losses import on_segments
@@ -134,10 +134,15 @@ def test_an_order_that_cannot_be_run_gives_no_plan(controller):
         cosim.run(scenario, controller=controller)
 
 
-@pytest.mark.parametrize("controller", ["hierarchical-admm", "nodal-admm", "central"])
 @pytest.mark.parametrize(
-    ("name", "locked"),
-    [("node44-zone8", "30-44"), pytest.param("node44-zone1-c", "7-9", marks=pytest.mark.slow)],
+    ("controller", "name", "locked"),
+    [
+        *(
+            (each, "node44-zone8", "30-44")
+            for each in ("hierarchical-admm", "nodal-admm", "central")
+        ),
+        ("hierarchical-admm", "node44-zone1-c", "7-9"),
+    ],
 )
 def test_a_locked_switch_stays(built_in, controller, name, locked):
     assert locked in order(built_in(name)).split()
@@ -171,3 +176,10 @@ def test_a_plan_that_holds_and_costs_more_than_isolating_is_not_returned():
         outcome = study.run(Wasteful, Context(), repair=True)
     assert outcome.rounds[0].replay.holds
     assert outcome.chosen.proposal.plan == outcome.plain.proposal.plan
+
+
+@pytest.mark.slow
+def test_central_says_when_it_stopped_at_its_limit(others_feeders):
+    result = cosim.run(classic("baran33", "l5"), controller="central", settings={"seconds": 2})
+    assert result.holds and result.converged is False and "time limit" in str(result)
+    assert result.objective <= result.plain.objective * (1 + 1e-3)

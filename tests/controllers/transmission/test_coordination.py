@@ -9,6 +9,7 @@ from pypower.api import case57
 from transmission_samples import own_grid, restore, t6d2
 
 import cosim
+from benchmarks.transmission import random_weights
 from controllers.agents.channel import Channel
 from controllers.agents.context import Context
 from controllers.agents.team import LocalTeam
@@ -27,12 +28,14 @@ def assert_restored(result):
 
 
 def assert_third_loop_never_falls(result):
+    """Appendix B, on every figure before any is discarded. A mismatch of ε2 is worth a little."""
+    pairs = [
+        pair for step in result.details["steps"] for e in step["attempts"] for pair in pairwise(e)
+    ]
+    assert pairs and all(after > before - 0.02 for before, after in pairs)
     for step in result.details["steps"]:
-        assert step["third_loop"] == sorted(step["third_loop"])
-        assert step["objective"] == pytest.approx(step["third_loop"][-1], abs=1e-3)
-        # Appendix B, on the figures before any is discarded; a mismatch of ε2 is worth a little.
-        for attempt in step["attempts"]:
-            assert all(after > before - 0.02 for before, after in pairwise(attempt))
+        best = max(figure for attempt in step["attempts"] for figure in attempt)
+        assert step["objective"] == pytest.approx(best, abs=1e-3)
 
 
 def first_plan(kind, scenario):
@@ -66,13 +69,6 @@ def test_tl_atc_is_close_to_central(built_in):
     assert central.bound >= central.objective - 1e-3
 
 
-def random_weights(seed):
-    scenario, random = t6d2({"max_step_minutes": 12}), np.random.default_rng(seed)
-    for system in scenario["transmission"]["systems"]:
-        system["priority"] = {name: random.uniform(1, 3) for name in system["priority"]}
-    return scenario
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_the_gap_stays_small_under_other_weights(seed):
     ours, central = (
@@ -91,6 +87,26 @@ def test_branching_finds_what_the_papers_rounding_misses():
         scenario["settings"] = {"tl-atc": {"branch": False, "gap": 0}}
         gains.append(ours.objective / first_plan(ThreeLoopAtc, scenario).objective - 1)
     assert min(gains) > -1e-3 and max(gains) > 2e-3
+
+
+def test_a_third_loop_that_meets_its_limit_is_not_converged():
+    scenarios = [random_weights(seed) for seed in range(3)]
+    limited = [
+        first_plan(ThreeLoopAtc, e | {"settings": {"tl-atc": {"third_iterations": 1}}})
+        for e in scenarios
+    ]
+    short = [each for each in limited if each.objective < 0.998 * each.details["relaxed_objective"]]
+    assert short and {(e.converged, e.details["status"]) for e in short} == {(False, "pass limit")}
+
+
+def test_as_published_it_agrees_below_the_central_bound():
+    result = cosim.run(random_weights(0) | {"steps": 1}, as_published=True)
+    (step,) = result.details["steps"]
+    assert result.converged and step["loops"][0] >= 3  # (63) needs three objectives
+    assert_third_loop_never_falls(result)
+    best = first_plan(CentralTransmission, random_weights(0))
+    assert 0.8 * best.objective < result.objective <= best.bound + 0.01
+    assert best.objective < step["relaxed_objective"] * 1.01
 
 
 def test_the_first_plans_fail_in_ac():

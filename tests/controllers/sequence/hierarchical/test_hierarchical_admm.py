@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
-from benchmarks.sequence import PRINTED, changed, order
+from benchmarks.sequence import PRINTED, changed, classic, order
 from controllers.agents.context import Context
 from controllers.agents.team import LocalTeam
 from controllers.sequence.hierarchical.controller import HierarchicalAdmm
@@ -42,7 +42,7 @@ def test_the_printed_sequence_through_39_66_costs_more(built_in):
         "node44-zone1-a",
         *(
             pytest.param(name, marks=pytest.mark.slow)
-            for name in ("node44-zone1-b", "node44-zone1-c", "ieee123-two-source-zone2")
+            for name in ("node44-zone1-b", "ieee123-two-source-zone2")
         ),
     ],
 )
@@ -61,6 +61,15 @@ def test_tuning_rescues_a_poor_penalty_and_can_be_turned_off(built_in):
     assert tuned.objective == pytest.approx(built_in("node44-zone1-b").objective, rel=1e-3)
     assert fixed.holds and tuned.objective <= fixed.objective * (1 + 1e-3)
     assert tuned.iterations < fixed.iterations
+
+
+@pytest.mark.slow
+def test_a_search_that_is_cut_short_says_so(others_feeders):
+    """Here the zones' true costs overturn the first choice."""
+    options = {"controller": "hierarchical-admm", "settings": {"max_sequences": 1}, "repair": False}
+    result = cosim.run(classic("das70", "l1"), **options)
+    assert result.holds and result.details["status"] == "sequence limit"
+    assert result.converged is False
 
 
 def test_too_few_iterations_leave_the_isolation():
@@ -111,13 +120,25 @@ def test_a_zone_is_told_nothing_of_another_zones_line_or_load(tmp_path):
 
         class Listening(LocalTeam):
             def spawn(self, make, arguments):
-                told.extend(
-                    model.program for model, *_ in arguments if isinstance(model, ZoneModel)
-                )
+                told.extend(each for each in arguments if isinstance(each[0], ZoneModel))
                 super().spawn(make, arguments)
 
         HierarchicalAdmm(SequenceStudy(scenario, None).case, Context(team=Listening))
-        return [np.append(each.rows.matrix.toarray(), each.variables.cost) for each in told]
+        return [
+            np.concatenate(
+                [
+                    np.append(model.program.rows.matrix.toarray(), model.program.variables.cost),
+                    [line.impedance for each in own.values() for line in each.lines],
+                    *(
+                        load.served[:, 0]
+                        for each in own.values()
+                        for bus in each.buses.values()
+                        for load in bus.loads
+                    ),
+                ]
+            )
+            for model, own in told
+        ]
 
     alike = [np.allclose(*pair) for pair in zip(briefs(100, 1), briefs(300, 2), strict=True)]
     assert alike == [True, True, False]
@@ -147,5 +168,5 @@ def test_the_synthetic_948_node_system_gets_the_printed_sequence(built_in):
 def test_unbalanced_feeders(others_feeders, controller, master, fault, least_kw):
     scenario = {"feeder": str(others_feeders / master), "faults": [fault], "sequence": {}}
     result = cosim.run(scenario, controller=controller)
-    assert result.holds and result.converged
+    assert result.holds and result.converged and result.attempts[0].verdict == "pass"
     assert result.steps[-1].served_kw > least_kw

@@ -13,19 +13,22 @@ def generators_kw(result):
     return [each.kw for each in result.plan.steps[-1].generators.values()]
 
 
-@pytest.mark.parametrize("rho", [1, 2, 4])
-def test_the_published_case_reaches_the_central_cost(built_in, rho):
-    result = cosim.run("node44-zone8", settings={"rho": rho})
+@pytest.mark.parametrize(("rho", "as_published"), [(2, False), (1, True), (2, True), (4, True)])
+def test_the_published_case_reaches_the_central_cost(built_in, rho, as_published):
+    result = cosim.run("node44-zone8", settings={"rho": rho}, as_published=as_published)
     assert result.holds and result.converged
     central = built_in("node44-zone8", controller="central")
-    assert result.objective == pytest.approx(central.objective, rel=1e-6)
+    # As published, nothing tells the agents of the losses, whose energy costs 0.35.
+    losses = 5 * central.table("steps").losses_kw.sum() / 1000 * as_published
+    assert result.objective + losses == pytest.approx(central.objective, rel=1e-6)
     assert order(result) == "35-37 38-40 30-44"
     assert result.steps[-1].served_kw == pytest.approx(1400, abs=0.1)
     assert generators_kw(result) == [30, 30]
 
 
-def test_the_dear_generator_idles():
-    assert generators_kw(cosim.run(with_dear_generator())) == [30, 0]
+@pytest.mark.parametrize("as_published", [False, True])
+def test_the_dear_generator_idles(as_published):
+    assert generators_kw(cosim.run(with_dear_generator(), as_published=as_published)) == [30, 0]
 
 
 @pytest.mark.parametrize(

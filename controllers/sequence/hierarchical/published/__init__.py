@@ -1,0 +1,1 @@
+"""Hierarchical ADMM as Shen and others print it."""
