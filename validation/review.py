@@ -35,10 +35,13 @@ def asked_rules(engine: Engine, step: ReplayedStep) -> list[Finding]:
     return found
 
 
-def review(engine: Engine, steps: list[ReplayedStep], own_controls: bool) -> list[Review]:
+def review(
+    engine: Engine, steps: list[ReplayedStep], own_controls: bool, isolated: ReplayedStep | None
+) -> list[Review]:
     """`own_controls` says that the feeder's own controls were seen to reach the plan's settings.
 
-    That is not trusted of a regulator that is fed backwards.
+    That is not trusted of a regulator that is fed backwards. `isolated` is the feeder with only the
+    faults cut off, if that has been solved.
     """
     back_fed = list(map(back_fed_regulators, steps))
     reviews: list[Review] = []
@@ -46,7 +49,7 @@ def review(engine: Engine, steps: list[ReplayedStep], own_controls: bool) -> lis
     for step, backwards in zip(steps, back_fed, strict=True):
         limits, is_feeder = step.case.scenario.limits, step.case.scenario.problem != "transmission"
         work = work_of(step, work, own_controls and not any(back_fed))
-        turns, on_the_way = ordered(engine, step, work)
+        turns, on_the_way = ordered(engine, step, work, isolated)
         if is_feeder and (step.before is None or step.before.commands != step.commands):
             protection = study_protection(engine, step)
         warnings = [

@@ -35,9 +35,14 @@ def versions(engine_version: str) -> dict[str, str]:
 
 
 def replay_fields(
-    engine: Engine, replay: Replay, plan: Plan, clusters: dict[str, int], own_controls: bool = False
+    engine: Engine,
+    replay: Replay,
+    plan: Plan,
+    clusters: dict[str, int],
+    own_controls: bool = False,
+    isolated: ReplayedStep | None = None,
 ) -> dict[str, Any]:
-    case, reviews = replay.steps[0].case, review(engine, replay.steps, own_controls)
+    case, reviews = replay.steps[0].case, review(engine, replay.steps, own_controls, isolated)
     spellings = case.circuit.spellings
     notes = [*case.circuit.notes, *(note for step in replay.steps for note in step.notes)]
     return {
@@ -61,7 +66,11 @@ def outcome_fields(engine: Engine, outcome: Outcome) -> dict[str, Any]:
     details = dict(proposal.details)
     columns = zip(records.Residuals.model_fields, zip(*effort.residuals, strict=True), strict=False)
     clusters, own_controls = details.pop("clusters", {}), details.get("own_controls", False)
-    return replay_fields(engine, outcome.chosen.replay, proposal.plan, clusters, own_controls) | {
+    isolated, replay = (
+        outcome.plain.replay.steps[0] if outcome.plain else None,
+        outcome.chosen.replay,
+    )
+    return replay_fields(engine, replay, proposal.plan, clusters, own_controls, isolated) | {
         "converged": proposal.converged,
         "ending": outcome.ending,
         "iterations": effort.iterations,

@@ -2,6 +2,7 @@
 
 import pytest
 import storm_samples
+import timed_samples
 from operator_samples import ISOLATING, REGULATED, through, two_ties
 
 import cosim
@@ -148,6 +149,17 @@ def test_a_rising_supply_reads_back(built_in, tmp_path):
     actions = list(result.table("sheet").query("step == 1")["action"])
     assert "off" in actions and "off" not in actions[actions.index("close") :]
     assert_reads_back(result, "ieee123-fault", tmp_path)
+
+
+def test_what_the_sun_or_an_island_decides_is_no_task(tmp_path):
+    more = "New PVSystem.pv bus1=a kv=4.16 pmpp=40 kva=50"
+    time = {"grid_back_min": 120, "shapes": {"pv": [0.5, 1, 0.25]}}
+    scenario = timed_samples.islanded(tmp_path, more, time=time)
+    back = {"switches": {"head": "closed", "bat_forming": "open"}, "storage": {"bat": {"kw": -50}}}
+    result = cosim.validate(scenario, {"steps": [{"switches": timed_samples.FORMING}, {}, back]})
+    set_points = [each for each in instructions(result) if each.startswith("Set")]
+    assert set_points == ["Set Storage.bat to -50.0 kW and 0.0 kvar"]
+    assert assert_reads_back(result, scenario, tmp_path).timeline == result.timeline
 
 
 def test_a_storm_reads_back(tmp_path):

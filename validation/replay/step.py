@@ -104,6 +104,11 @@ class ReplayedStep:
         """Those that damage and repair operate, whatever the plan says."""
         return set()
 
+    @property
+    def planned_outputs_kva(self) -> dict[str, complex]:
+        """The plan's own set points. The setting may also have what a shape makes a unit give."""
+        return self.setting.outputs_kva
+
     @cached_property
     def planned_shares(self) -> Floats:
         """The share of its demand that the plan gives each load, whether it is live or not."""

@@ -22,6 +22,11 @@ class TimedStep(ReplayedStep):
     timeline: Timeline
     shares: Floats  # as the plan gives them
     factors: Floats  # of each load: its shape, and its cold load
+    set_points: dict[str, complex]  # as the plan gives them
+
+    @property
+    def planned_outputs_kva(self) -> dict[str, complex]:
+        return self.set_points
 
     @property
     def demand_factors(self) -> Floats:
@@ -86,9 +91,10 @@ def replay_timed_step(
         )
         if factor != 1 and unit.follows_set_point and fed[unit.buses[0]]
     }
-    outputs = shaped | setting.outputs_kva | dict.fromkeys(case.forming(setting.closed), 0j)
+    given = setting.outputs_kva
+    outputs = shaped | given | dict.fromkeys(case.forming(setting.closed), 0j)
     setting = replace(setting, shares=setting.shares | scaled, outputs_kva=outputs)
     done = replay_step(engine, case, setting, before)
     return TimedStep(
-        case, step + 1, setting, done.commands, done.state, before, timeline, shares, factors
+        case, step + 1, setting, done.commands, done.state, before, timeline, shares, factors, given
     )

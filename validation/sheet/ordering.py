@@ -29,7 +29,10 @@ class Ordered(NamedTuple):
     findings: list[Finding]
 
 
-def ordered(engine: Engine, step: ReplayedStep, work: Work) -> Ordered:
+def ordered(
+    engine: Engine, step: ReplayedStep, work: Work, known: ReplayedStep | None = None
+) -> Ordered:
+    """`known` is a state that has been solved already, and that may lie on the way."""
     order = _natural_order(step, work)
     if step.setting.order is not None:
         order = _given_order(step.setting.order, order)
@@ -38,7 +41,7 @@ def ordered(engine: Engine, step: ReplayedStep, work: Work) -> Ordered:
         last = [Turn(group, reading_of(step)) for group in order[-1:]]
         return Ordered([*(Turn(group, None) for group in order[:-1]), *last], [])
 
-    states = States(engine, step, work)
+    states = States(engine, step, work, known)
     if step.setting.order is None:
         order = _Search(step, work, states).best(order)
     readings: dict[int, Reading | None] = {}

@@ -11,7 +11,7 @@ from feeders.opendss.engine import Engine
 from feeders.scenario.plan import Setting
 from validation.checks import rules
 from validation.checks.rules import Finding, Rule, check
-from validation.replay.commands import fed_buses
+from validation.replay.commands import fed_buses, step_commands
 from validation.replay.step import ReplayedStep, replay_step
 from validation.sheet.tasks import Kind, Task, Work, done
 
@@ -51,8 +51,10 @@ _CHECKS = (
 class States:
     """Of one step. A state depends on which tasks are done, and not on their order."""
 
-    def __init__(self, engine: Engine, step: ReplayedStep, work: Work) -> None:
-        self._engine, self._step, self._start = engine, step, work.start
+    def __init__(
+        self, engine: Engine, step: ReplayedStep, work: Work, known: ReplayedStep | None
+    ) -> None:
+        self._engine, self._step, self._start, self._known = engine, step, work.start, known
         isolating = step.case.isolating_switches
         self.isolation = frozenset(e for e in work.tasks if e.name in isolating and not e.value)
         self.solves = 0
@@ -65,6 +67,8 @@ class States:
         if (key := self._live_part(tasks)) is None:
             return None
         if key not in self._readings:
+            # Of the states that are alike, the isolated one may have been solved already.
+            tasks = self.isolation if key == self._live_part(self.isolation) else tasks
             self._readings[key] = reading_of(self._solved(done(self._start, tasks)))
         return self._readings[key]
 
@@ -112,11 +116,18 @@ class States:
         # One-phase switches close one after another, so a live bus may have a dark phase.
         roots = [node for source in case.working_sources for node in source.terminals[0]]
         dark = np.flatnonzero(~case.circuit.supplied(roots, setting.closed).reached)
+        planned = step.planned_outputs_kva
+        shaped = {n: kva for n, kva in step.setting.outputs_kva.items() if n not in planned}
         setting = replace(
             setting,
+            outputs_kva=shaped | setting.outputs_kva,
             shares={load.name: share for load, share in zip(network.loads, shares, strict=True)},
             dead_nodes=frozenset(dark.tolist()),
         )
+        if self._known and self._known.commands == (commands := step_commands(case, setting)):
+            return ReplayedStep(
+                case, step.number, setting, commands, self._known.state, step.before
+            )
         return replay_step(self._engine, case, setting, step.before)
 
 

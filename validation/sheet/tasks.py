@@ -52,7 +52,7 @@ def work_of(step: ReplayedStep, earlier: Work | None, own_controls: bool = False
     if earlier is not None:
         left = done(*earlier)
         field = replace(left, closed=field.closed | left.closed)
-    wanted = step.setting
+    wanted = replace(step.setting, outputs_kva=step.planned_outputs_kva)
     if own_controls:
         added = {f"PVSystem.{each.name.lower()}" for each in step.case.scenario.pv}
         outputs = {name: kva for name, kva in wanted.outputs_kva.items() if name in added}
@@ -100,13 +100,15 @@ def _devices(step: ReplayedStep, wanted: Setting, field: Setting) -> Iterator[Ta
             yield Task(Kind.CAPACITOR, bank.name, stages[bank.name], bank.buses)
 
     given = (-intact.drawn_kva(network.generators)).tolist()
+    forming = step.case.forming(wanted.closed)  # these give what their islands take
+    is_steady = not circuit.inverter_controls and step.case.timeline is None
     for unit, intact_kva in zip(network.generators, given, strict=True):
-        if (kva := wanted.outputs_kva.get(unit.name)) is None:
+        if (kva := wanted.outputs_kva.get(unit.name)) is None or unit.name in forming:
             continue
         if unit.name in field.outputs_kva:
             is_there = kva == field.outputs_kva[unit.name]
         else:  # a set point also ends whatever control the unit was under
-            is_plain = unit.panel_kw is not None and not circuit.inverter_controls
+            is_plain = unit.panel_kw is not None and is_steady
             is_there = is_plain and abs(kva - intact_kva) < _SAME_KVA
         if fed[unit.buses[0]] and not is_there:
             yield Task(Kind.GENERATOR, unit.name, kva, unit.buses)
