@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cosim.api import run, validate
     from cosim.comparison import compare
     from cosim.inspection import inspect
+    from cosim.plant import Plant
     from cosim.result import Result, load
     from cosim.studies.own_controller import Problem
     from cosim.sweeps import sweep
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CosimError",
     "InputError",
+    "Plant",
     "Problem",
     "Result",
     "compare",
@@ -39,6 +41,7 @@ __all__ = [
 _HOMES = {
     "CosimError": "feeders.errors",
     "InputError": "feeders.errors",
+    "Plant": "cosim.plant",
     "Problem": "cosim.studies.own_controller",
     "Result": "cosim.result",
     "compare": "cosim.comparison",

@@ -29,7 +29,11 @@ from cosim.studies.arguments import (
 from cosim.studies.own_controller import Adapter, OwnController, checked_own
 from cosim.studies.registry import open_study
 from feeders.errors import InputError
+from feeders.opendss.engine import Engine
 from feeders.opendss.engines import DEFAULT_ENGINE, open_engine
+from feeders.scenario.plan import Plan
+from feeders.scenario.scenario import Scenario
+from validation.verdict import Replay
 
 
 def run(
@@ -137,20 +141,25 @@ def validate(
                 raise
             where = f"{plan}, {error.where.removesuffix(' of the plan')}"
             raise InputError(error.cause, error.element, error.field, where) from None
-        fields = recording.replay_fields(opened, replayed, given, {})
-        versions = recording.versions(opened.version())
+        return validated(resolved, given, replayed, opened, engine, started)
+
+
+def validated(
+    scenario: Scenario, plan: Plan, replayed: Replay, opened: Engine, engine: str, started: float
+) -> Result:
+    """The result of a plan that no controller of ours made."""
     return Result(
-        **fields,
-        scenario=resolved.name,
-        controller=given.controller,
+        **recording.replay_fields(opened, replayed, plan, {}),
+        scenario=scenario.name,
+        controller=plan.controller,
         converged=None,
         ending="validated",
         iterations=0,
         objective=replayed.cost,
         bound=None,
-        plan=given,
+        plan=plan,
         seconds=round(time.monotonic() - started, 3),
         seed=0,
         engine=engine,
-        versions=versions,
+        versions=recording.versions(opened.version()),
     )

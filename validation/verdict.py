@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from feeders.case import Case
 from feeders.opendss.engine import Engine
-from feeders.scenario.plan import Plan, spell_out
+from feeders.scenario.plan import Plan, Setting, spell_out
 from validation.checks.rules import CHECKS, Check, Finding, check
 from validation.checks.units import UNIT_CHECKS
 from validation.replay.step import ReplayedStep, replay_step
@@ -40,10 +40,24 @@ class Replay:
         return True
 
 
-def replay(engine: Engine, case: Case, plan: Plan, checks: Sequence[Check] = CHECKS) -> Replay:
-    steps: list[ReplayedStep] = []
+def judged_step(
+    engine: Engine,
+    case: Case,
+    setting: Setting,
+    before: ReplayedStep | None,
+    checks: Sequence[Check] = CHECKS,
+) -> tuple[ReplayedStep, list[Finding]]:
     next_step = replay_timed_step if case.timeline else replay_step
     checks = (*checks, *UNIT_CHECKS) if case.timeline else checks
+    step = next_step(engine, case, setting, before)
+    return step, check(step, checks) + asked_rules(engine, step)
+
+
+def replay(engine: Engine, case: Case, plan: Plan, checks: Sequence[Check] = CHECKS) -> Replay:
+    replayed = Replay([], [])
     for setting in spell_out(plan, case.network):
-        steps.append(next_step(engine, case, setting, steps[-1] if steps else None))
-    return Replay(steps, [check(step, checks) + asked_rules(engine, step) for step in steps])
+        before = replayed.steps[-1] if replayed.steps else None
+        step, findings = judged_step(engine, case, setting, before, checks)
+        replayed.steps.append(step)
+        replayed.findings.append(findings)
+    return replayed

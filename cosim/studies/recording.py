@@ -121,6 +121,22 @@ def _attempt(number: int, attempt: Round, outcome: Outcome) -> records.Attempt:
 
 def _step(reviewed: Review, findings: list[Finding], spellings: dict[str, str]) -> records.Step:
     step, tasks = reviewed.step, (task for turn in reviewed.turns for task in turn.tasks)
+    return step_record(step, findings, spellings).model_copy(
+        update={
+            "switched": [_switched(e.name, e.value) for e in tasks if e.kind is Kind.SWITCH],
+            "warnings": [_violation(step.number, each, spellings) for each in reviewed.warnings],
+        }
+    )
+
+
+def _switched(name: str, close: bool) -> records.Switched:
+    return records.Switched(name=name, action="close" if close else "open")
+
+
+def step_record(
+    step: ReplayedStep, findings: list[Finding], spellings: dict[str, str]
+) -> records.Step:
+    """What one power flow tells, and so without the warnings."""
     state, network, supply = step.state, step.case.network, step.case.scenario.supply.kw
 
     def extreme(pick: Any, nodes: Bools) -> float | None:
@@ -144,13 +160,8 @@ def _step(reviewed: Review, findings: list[Finding], spellings: dict[str, str]) 
         max_loading_pct=round(float(step.loadings_pct.max(initial=0)), 3),
         max_voltage_error_pu=step.max_voltage_error_pu,
         linear_source_kw=step.setting.prediction.source_kw if step.setting.prediction else None,
-        switched=[
-            records.Switched(name=each.name, action="close" if each.value else "open")
-            for each in tasks
-            if each.kind is Kind.SWITCH
-        ],
+        switched=[_switched(*each) for each in step.operations],
         violations=[_violation(step.number, each, spellings) for each in findings],
-        warnings=[_violation(step.number, each, spellings) for each in reviewed.warnings],
         customers_served=int(network.load_table.customers @ figures.has_supply(step)),
         max_unbalance_pct=round(float(state.unbalance_pct.max()), 4),
     )

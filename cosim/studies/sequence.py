@@ -13,16 +13,17 @@ from feeders.errors import InputError, NoPlanError
 from feeders.isolation import with_horizon
 from feeders.network.elements import Names
 from feeders.opendss.engine import Engine
-from feeders.scenario.plan import Plan
 from feeders.scenario.scenario import Scenario, Supply
 from validation.checks.sequence import SEQUENCE_CHECKS
-from validation.verdict import Replay, replay
+from validation.verdict import Replay
 
 _EQUAL = 1e-5  # of a cost: what the power flow's own tolerance can move
 
 
 class SequenceStudy(FeederStudy):
     """One feeder, one switching operation a step, and every step replayed."""
+
+    checks = SEQUENCE_CHECKS
 
     def __init__(self, scenario: Scenario, engine: Engine) -> None:
         if scenario.supply != Supply():
@@ -86,9 +87,6 @@ class SequenceStudy(FeederStudy):
         )
         chosen = Round(proposal, plain.replay, outcome.effort.iterations)
         return replace(outcome, rounds=[*outcome.rounds, chosen], chosen=chosen)
-
-    def replay(self, plan: Plan) -> Replay:
-        return replay(self.engine, self.case, plan, SEQUENCE_CHECKS)
 
 
 def _without_unavailable_generators(case: Case) -> Case:

@@ -7,15 +7,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from math import isqrt
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from feeders.arrays import Complexes
 from feeders.opendss.process.client import EngineProcess
+from feeders.opendss.process.worker import SEVERAL
 
 OpenConductors = dict[str, list[list[bool]]]  # by element, terminal and phase
 _NOT_NUMBERS = str.maketrans('[](),|"', " " * 7)
+
+
+class Meters(NamedTuple):
+    nodes: list[str]
+    volts: Complexes
+    amps: Complexes
+    opened: OpenConductors
+    answers: list[list[str]]  # for each question, and each of its elements
 
 
 class Engine(ABC):
@@ -87,6 +96,26 @@ class Engine(ABC):
         self.process.spoil()
         flat = [np.frombuffer(e, complex) for e in self.process.call("short_circuit_ohms", buses)]
         return [each.reshape(isqrt(each.size), isqrt(each.size)) for each in flat]
+
+    def balance(self) -> tuple[bool, Complexes, Complexes]:
+        """`converged`, `voltages` and `powers_kva` in one call."""
+        converged, volts, kva = self.process.call(
+            SEVERAL, ("converged",), ("voltages",), ("powers",)
+        )
+        return bool(converged), np.frombuffer(volts, complex), np.frombuffer(kva, complex)
+
+    def meters(
+        self, carrying: Sequence[str], opening: Sequence[str], *questions: tuple[list[str], str]
+    ) -> Meters:
+        """`nodes`, `voltages`, `currents`, `open_conductors` and any `ask`, in one call."""
+        asked = [("ask", names, [key]) for names, key in questions]
+        flows = [("nodes",), ("voltages",), ("currents", carrying)] if carrying else []
+        opened, *rest = self.process.call(SEVERAL, ("open_conductors", opening), *asked, *flows)
+        nodes, volts, amps = rest[len(asked) :] or ([], b"", b"")
+        answers = [column for (column,) in rest[: len(asked)]]
+        return Meters(
+            nodes, np.frombuffer(volts, complex), np.frombuffer(amps, complex), opened, answers
+        )
 
     def _complex(self, method: str, *arguments: Any) -> Complexes:
         return np.frombuffer(self.process.call(method, *arguments), dtype=complex)

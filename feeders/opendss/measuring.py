@@ -11,18 +11,19 @@ from feeders.opendss.solving import Solution
 
 
 def measure(engine: Engine, network: Network, solution: Solution) -> AcState:
+    banks = [each.name for each in network.capacitors if each.is_switched]
+    nodes, volts, amps, opened, (ratios, stages) = engine.meters(
+        [] if solution.failure else list(network.conductor_spans),
+        [*(each.name for each in network.switches), *banks],
+        ([each.name for each in network.regulators], "taps"),
+        (banks, "states"),
+    )
     voltages_pu = np.zeros(len(network.nodes), dtype=complex)
     currents = np.zeros(len(network.conductor_nodes), dtype=complex)
     if not solution.failure:
-        voltages_pu[list(map(network.node_index.__getitem__, engine.nodes()))] = engine.voltages()
+        voltages_pu[list(map(network.node_index.__getitem__, nodes))] = volts
         voltages_pu /= 1000 * network.node_base_kv
-        currents = network.power_scale * engine.currents(list(network.conductor_spans)).astype(
-            complex
-        )
-
-    banks = [each.name for each in network.capacitors if each.is_switched]
-    opened = engine.open_conductors([*(each.name for each in network.switches), *banks])
-    ratios = engine.ask([each.name for each in network.regulators], "taps")
+        currents = network.power_scale * amps.astype(complex)
     return AcState(
         network,
         solution.failure,
@@ -36,11 +37,11 @@ def measure(engine: Engine, network: Network, solution: Solution) -> AcState:
         },
         taps={
             each.name: round((numbers(answer)[each.winding - 1] - 1) / each.step_pu)
-            for each, (answer,) in zip(network.regulators, ratios, strict=True)
+            for each, answer in zip(network.regulators, ratios, strict=True)
         },
         capacitor_stages={
             name: 0 if name in opened else round(sum(numbers(states)))
-            for name, (states,) in zip(banks, engine.ask(banks, "states"), strict=True)
+            for name, states in zip(banks, stages, strict=True)
         },
         solved_by=solution.commands,
         tolerance=solution.tolerance,

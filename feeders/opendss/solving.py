@@ -42,11 +42,11 @@ def attempt(engine: Engine, *settings: str) -> Solution:
 
 
 def _failure(engine: Engine) -> str:
-    if not engine.converged():
+    converged, volts, powers = engine.balance()
+    if not converged:
         return NOT_CONVERGED
-    if not (is_finite := np.isfinite(engine.voltages())).all():
+    if not (is_finite := np.isfinite(volts)).all():
         return f"the voltage at {engine.nodes()[int(is_finite.argmin())]} {NOT_FINITE}"
-    powers = engine.powers_kva()
     gap = abs(powers.sum())
     if not gap <= _IMBALANCE * np.abs(powers).sum() + _IMBALANCE_KVA:
         return f"the sources differ from the loads and losses by {gap:,.1f} kVA"

@@ -1,7 +1,7 @@
 """The plan file, and its steps spelled out for one feeder."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -153,12 +153,15 @@ def normal_setting(network: Network) -> Setting:
     return Setting({each.name: each.normally_closed for each in network.switches}, {}, {}, {}, {})
 
 
-def spell_out(plan: Plan, network: Network) -> list[Setting]:
-    """Each step with all that earlier steps set, under the network's own names."""
+def spell_out(plan: Plan, network: Network, taken: Sequence[Setting] = ()) -> list[Setting]:
+    """Each step with all that earlier steps set, under the network's own names.
+
+    The plan goes on from the steps that were `taken` before it.
+    """
     nouns = ("line", "load", "generator", "capacitor", "regulator")
     lines, loads, generators, capacitors, regulators = map(network.names, nouns)
-    settings = [normal_setting(network)]
-    for number, step in enumerate(plan.steps, start=1):
+    settings = [taken[-1] if taken else normal_setting(network)]
+    for number, step in enumerate(plan.steps, start=len(taken) + 1):
         before = settings[-1]
         try:
             setting = Setting(

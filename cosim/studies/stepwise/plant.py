@@ -1,14 +1,15 @@
 """The real system, which a controller or a finished plan takes forward one step at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Generic, TypeVar, cast
 
+from feeders.case import Case
 from feeders.opendss.engine import Engine
-from feeders.scenario.plan import Plan, PlanStep
-from validation.checks.rules import Finding
+from feeders.scenario.plan import Plan, PlanStep, Setting, spell_out
+from validation.checks.rules import Check, Finding
 from validation.replay.step import ReplayedStep
-from validation.verdict import Replay
+from validation.verdict import Replay, judged_step
 
 _Step = TypeVar("_Step", bound=ReplayedStep)
 
@@ -46,3 +47,30 @@ class Plant(ABC, Generic[_Step]):
     def replay(self) -> Replay:
         """The steps so far."""
         return Replay(list(self.steps), list(self.findings))
+
+
+class FeederPlant(Plant[_Step]):
+    """One feeder, whose steps are settings and nothing else."""
+
+    def __init__(self, engine: Engine, case: Case) -> None:
+        super().__init__(engine)
+        self.case = case
+
+    @abstractmethod
+    def tried(self, setting: Setting) -> Replay:
+        """The next step in AC. Nothing is applied."""
+
+    def trials(self, plan: Plan) -> Iterator[Replay]:
+        return map(self.tried, spell_out(plan, self.case.network))
+
+
+class FaultedPlant(FeederPlant[ReplayedStep]):
+    """Of load pickup, and of a switching sequence."""
+
+    def __init__(self, engine: Engine, case: Case, checks: Sequence[Check]) -> None:
+        super().__init__(engine, case)
+        self._checks = checks
+
+    def tried(self, setting: Setting) -> Replay:
+        step, findings = judged_step(self.engine, self.case, setting, self.last, self._checks)
+        return Replay([step], [findings])

@@ -1,6 +1,6 @@
 """The receding horizon of Fu and others, with the crews in the field and OpenDSS as the plant."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from controllers.agents.context import Context
@@ -9,11 +9,11 @@ from controllers.storm.controller import StormController
 from cosim.studies.loop import Outcome, Round, plan_and_correct
 from cosim.studies.stepwise.field import Field
 from cosim.studies.stepwise.loop import in_a_row, step_by_step
-from cosim.studies.stepwise.plant import Plant
+from cosim.studies.stepwise.plant import FeederPlant
 from feeders.case import refuse_switch_costs
 from feeders.errors import InputError
 from feeders.opendss.engine import Engine
-from feeders.scenario.plan import Plan, PlanStep, spell_out
+from feeders.scenario.plan import Plan, PlanStep, Setting
 from feeders.scenario.scenario import MAX_STEPS, Scenario
 from feeders.storm.feeder import StormFeeder, storm_feeder
 from feeders.storm.story import Story, read_story
@@ -24,18 +24,17 @@ from validation.review import asked_rules
 from validation.verdict import Replay
 
 
-class StormPlant(Plant[StormStep]):
+class StormPlant(FeederPlant[StormStep]):
     def __init__(self, engine: Engine, feeder: StormFeeder, story: Story) -> None:
-        super().__init__(engine)
+        super().__init__(engine, feeder.case)
         self.feeder, self.field = feeder, Field(story, feeder.step_min)
         self.left: list[str] = []  # the lines that were out in the last step, or still to be hit
         self._case = feeder.cut_at(self.field.lines)
 
-    def trials(self, plan: Plan) -> Iterator[Replay]:
-        for setting in spell_out(plan, self.feeder.case.network):
-            out = self.field.unrepaired
-            step = replay_storm_step(self.engine, self.feeder, self._case, out, setting, self.last)
-            yield Replay([step], [check_storm_step(step) + asked_rules(self.engine, step)])
+    def tried(self, setting: Setting) -> Replay:
+        out = self.field.unrepaired
+        step = replay_storm_step(self.engine, self.feeder, self._case, out, setting, self.last)
+        return Replay([step], [check_storm_step(step) + asked_rules(self.engine, step)])
 
     def apply(self, orders: PlanStep, trial: Replay) -> None:
         """Send the crews too, and let one step's time pass."""
@@ -65,15 +64,18 @@ class StormStudy:
         self.engine, self.feeder = engine, storm_feeder(scenario, scenario.storm)
         self.story = read_story(scenario.storm, self.feeder.case.network)
 
+    def plant(self) -> StormPlant:
+        return StormPlant(self.engine, self.feeder, self.story)
+
     def replay(self, plan: Plan) -> Replay:
         """The crews follow the plan's routes, which decides when each line is back."""
-        return StormPlant(self.engine, self.feeder, self.story).follow(plan)
+        return self.plant().follow(plan)
 
     def run(
         self, controller: Maker[StormFeeder, StormController], context: Context, repair: bool
     ) -> Outcome:
         """The controller gets the feeder and one situation after another, but never the story."""
-        plant = StormPlant(self.engine, self.feeder, self.story)
+        plant = self.plant()
         case = self.feeder.case
         refuse_switch_costs(case.scenario, "switching is free there")
         planner = controller(replace(self.feeder, case=case.without_locked_switches()), context)

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, BinaryIO
 
-FORK, END = "fork", "end"
+FORK, END, SEVERAL = "fork", "end", "several"
 ANSWERED, REFUSED, ENDED, FAILED = range(4)
 PROGRESS_BYTES = 4
 
@@ -52,6 +52,8 @@ def _serve(engine: Any, requests: BinaryIO, replies: BinaryIO, progress: memoryv
             try:
                 if method == "run":
                     reply = _run(engine, arguments[0], progress)
+                elif method == SEVERAL:
+                    reply = ANSWERED, [getattr(engine, name)(*rest) for name, *rest in arguments]
                 else:
                     reply = ANSWERED, getattr(engine, method)(*arguments)
             except Exception as error:
