@@ -8,7 +8,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from controllers.model.grid import Grid
-from controllers.model.intact import voltage_errors_pu
+from controllers.model.uncorrected import voltage_errors_pu
 from cosim.report.terminal import as_text, section, table
 from cosim.results import wording
 from cosim.results.records import Allowance, Record

@@ -1,10 +1,10 @@
 """Reads a solution of the linear model as the steps of a plan."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from controllers.model.lindistflow import Flow
 from controllers.model.radiality import Switching, Wiring
+from controllers.model.uncorrected import LinearFlow, unfolded
 from feeders.arrays import Complexes, Floats
 from feeders.case import Case
 from feeders.scenario.plan import PlanStep, Prediction, SetPoint, bank_state
@@ -57,17 +57,8 @@ def _prediction(
 ) -> Prediction:
     """The lumped secondaries are unfolded, so that every node and branch has a figure."""
     grid, network = wiring.grid, case.network
-    (load_legs, load_parts), (unit_legs, unit_parts) = grid.loads.legs, grid.generators.legs
-    legs = sp.vstack([load_legs, unit_legs]), sp.block_diag([load_parts, unit_parts])
-    kv, ka = grid.secondaries.flow(grid.voltages_kv(volts_pu), legs, drawn_kva)
-    amps = 1000 * np.abs(ka)
-    rated_kv = volts_pu[grid.rated_node] * grid.base_kv[grid.rated_node]
-    kva = np.abs(grid.rated_flow @ power_pu) * grid.base_kva
-    amps[grid.rated_conductor] = np.divide(
-        kva, rated_kv, out=np.zeros_like(kva), where=rated_kv > 0
-    )
-    loadings = 100 * network.heaviest(amps)[0] / case.rating_amps
-    volts = np.round(np.abs(kv[:-1]) / network.node_base_kv, 6).tolist()
+    every_pu, amps = unfolded(grid, LinearFlow(volts_pu, power_pu, drawn_kva))
+    volts, loadings = every_pu.round(6).tolist(), 100 * amps / case.rating_amps
     return Prediction(
         voltages_pu={network.nodes[n]: volts[n] for n in np.flatnonzero(case.circuit.reachable)},
         loadings_pct=dict(zip(network.branch_index, np.round(loadings, 3).tolist(), strict=True)),

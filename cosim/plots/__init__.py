@@ -45,7 +45,7 @@ def voltage_profile(result: Result, step: int | None = None) -> Figure:
 
 
 def model_error(result: Result, step: int | None = None) -> Figure:
-    """The plan's predicted voltages and loadings against AC, and their differences."""
+    """The plan's own model and the uncorrected LinDistFlow against AC, and their errors."""
     state = _StepState(result, step)
     heading = f"Step {state.step.number}: the linear model against AC"
     return _figure_of(_charts.model_error(state), columns=2, heading=heading)

@@ -65,13 +65,14 @@ def result_view(result: ResultData) -> RenderableType:
             wording.figure(step.v_max_pu, ".4f"),
             f"{step.max_loading_pct:.0f}",
             wording.figure(step.max_voltage_error_pu, ".4f"),
+            wording.figure(step.uncorrected_voltage_error_pu, ".4f"),
             "FAILS" if step.violations else "holds",
         )
         for step in result.steps
     ]
     headings = (
         *("Step", "Switching", "Served\nkW", "Source\nkW", "Supply\nkW"),
-        *("V min\npu", "V max\npu", "Load\n%", "Model\nerror", "AC"),
+        *("V min\npu", "V max\npu", "Load\n%", "Model\nerror", "Uncorr.\nerror", "AC"),
     )
     return Group(
         Text(wording.verdict(result), style="bold green" if result.holds else "bold red"),

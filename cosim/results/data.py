@@ -61,6 +61,7 @@ class ResultData(Record):
     plain: PlainPlan | None = None
     corrections: list[str] = []
     notes: list[str] = []
+    uncorrected_note: str = ""
     allowances: list[Allowance] = []
     crews: list[Crew] = []
     boundaries: list[Boundary] = []

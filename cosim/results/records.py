@@ -56,6 +56,8 @@ class Step(Record):
     warnings: list[Violation] = []
     customers_served: int | None = None
     max_unbalance_pct: float | None = None
+    uncorrected_voltage_error_pu: float | None = None
+    uncorrected_loading_error_pct: float | None = None
 
 
 class SheetAction(Record):
@@ -131,6 +133,8 @@ class Profile(Record):
     open_branches: list[int]
     faulted_branches: list[int]
     faulted_buses: list[int]
+    uncorrected_voltages_pu: list[float | None] | None = None
+    uncorrected_loadings_pct: list[float | None] | None = None
 
 
 class Layout(Record):

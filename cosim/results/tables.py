@@ -52,34 +52,33 @@ def _sheet(result: ResultData) -> Iterator[Row]:
             yield item.number, item.step, *(value for _, value in action), *about
 
 
+def _against_ac(
+    linear: list[float | None], ac: list[float], uncorrected: list[float | None] | None, digits: int
+) -> Iterator[Row]:
+    def error(predicted: float | None, measured: float) -> float | None:
+        return None if predicted is None else round(predicted - measured, digits)
+
+    for own, measured, plain in zip(linear, ac, uncorrected or [None] * len(ac), strict=True):
+        yield own, measured, error(own, measured), plain, error(plain, measured)
+
+
 def _voltages(result: ResultData) -> Iterator[Row]:
     layout = result.layout
-    for step, profile in zip(result.steps, result.profiles, strict=True):
-        for bus, phase, linear, ac in zip(
-            layout.node_buses,
-            layout.node_phases,
-            profile.linear_voltages_pu,
-            profile.voltages_pu,
-            strict=True,
-        ):
-            error = None if linear is None else round(linear - ac, 6)
-            yield (
-                step.number,
-                layout.buses[bus],
-                phase,
-                layout.bus_is_primary[bus],
-                linear,
-                ac,
-                error,
-            )
+    for step, at in zip(result.steps, result.profiles, strict=True):
+        rows = _against_ac(at.linear_voltages_pu, at.voltages_pu, at.uncorrected_voltages_pu, 6)
+        for bus, phase, row in zip(layout.node_buses, layout.node_phases, rows, strict=True):
+            yield step.number, layout.buses[bus], phase, layout.bus_is_primary[bus], *row
 
 
 def _loadings(result: ResultData) -> Iterator[Row]:
-    for step, profile in zip(result.steps, result.profiles, strict=True):
-        for name, linear, ac in zip(
-            result.layout.branches, profile.linear_loadings_pct, profile.loadings_pct, strict=True
-        ):
-            yield step.number, name, linear, ac, None if linear is None else round(linear - ac, 3)
+    for step, at in zip(result.steps, result.profiles, strict=True):
+        rows = _against_ac(at.linear_loadings_pct, at.loadings_pct, at.uncorrected_loadings_pct, 3)
+        for name, row in zip(result.layout.branches, rows, strict=True):
+            yield step.number, name, *row
+
+
+def _compared(unit: str) -> Iterator[str]:
+    return (f"{e}_{unit}" for e in ("linear", "ac", "error", "uncorrected", "uncorrected_error"))
 
 
 def _residuals(result: ResultData) -> Iterable[Row]:
@@ -121,10 +120,8 @@ TABLES = {
     "violations": _of_records(Violation, lambda result: result.violations),
     "warnings": _of_records(Violation, lambda result: result.warnings),
     "protection": _of_records(DeviceDuty, lambda result: result.protection),
-    "voltages": Table(
-        ("step", "bus", "phase", "primary", "linear_pu", "ac_pu", "error_pu"), _voltages
-    ),
-    "loadings": Table(("step", "branch", "linear_pct", "ac_pct", "error_pct"), _loadings),
+    "voltages": Table(("step", "bus", "phase", "primary", *_compared("pu")), _voltages),
+    "loadings": Table(("step", "branch", *_compared("pct")), _loadings),
     "attempts": _of_records(Attempt, lambda result: result.attempts),
     "residuals": Table(("iteration", "phase", "primal", "dual"), _residuals),
     "energy": Table(("step", "start_min", "served_kw", "demand_kw", "unserved_kw"), _energy),

@@ -133,7 +133,8 @@ def worst_first(found: Sequence[Violation]) -> list[Violation]:
 
 
 def notes(result: ResultData) -> list[str]:
-    return [*result.notes, *map(result.layout.spelled, allowance_notes(result.allowances))]
+    allowed = map(result.layout.spelled, allowance_notes(result.allowances))
+    return [*result.notes, *allowed, *filter(None, [result.uncorrected_note])]
 
 
 def sheet_details(item: SheetItem, most: int | None = None) -> str:

@@ -14,7 +14,8 @@ from cosim.studies.changes import describe_corrections
 from cosim.studies.loop import Outcome, Round
 from cosim.studies.operating import figures
 from cosim.studies.operating.sheet import written_sheet
-from feeders.arrays import Bools, Floats
+from cosim.studies.operating.uncorrected import column, uncorrected
+from feeders.arrays import Bools
 from feeders.case import Case
 from feeders.network import topology
 from feeders.opendss.engine import Engine
@@ -45,9 +46,12 @@ def replay_fields(
     case, reviews = replay.steps[0].case, review(engine, replay.steps, own_controls, isolated)
     spellings = case.circuit.spellings
     notes = [*case.circuit.notes, *(note for step in replay.steps for note in step.notes)]
+    steps = [_step(*each, spellings) for each in zip(reviews, replay.findings, strict=True)]
+    linear = uncorrected(replay.steps)
     return {
         "verdict": _verdict(replay),
-        "steps": [_step(*each, spellings) for each in zip(reviews, replay.findings, strict=True)],
+        "steps": [e.model_copy(update=more) for e, more in zip(steps, linear.records, strict=True)],
+        "uncorrected_note": respelled(linear.note, spellings),
         "customers": figures.customers(replay.steps),
         "single_loads": figures.single_loads(replay.steps),
         "sheet": written_sheet(reviews, plan),
@@ -55,7 +59,7 @@ def replay_fields(
         "notes": [respelled(each, spellings) for each in notes],
         "allowances": allowances(case),
         "layout": layout(case, clusters),
-        "profiles": [_profile(step) for step in replay.steps],
+        "profiles": list(map(_profile, replay.steps, linear.profiles)),
         "timeline": timeline_of(replay.steps),
         "scripts": [step.script for step in replay.steps],
     }
@@ -188,21 +192,18 @@ def _violation(number: int, finding: Finding, spellings: dict[str, str]) -> reco
     )
 
 
-def _profile(step: ReplayedStep) -> records.Profile:
+def _profile(step: ReplayedStep, more: dict[str, Any]) -> records.Profile:
     index = step.case.network.branch_index
     return records.Profile(
         voltages_pu=step.state.magnitudes_pu.round(6).tolist(),
-        linear_voltages_pu=_optional(step.predicted_voltages_pu),
+        linear_voltages_pu=column(step.predicted_voltages_pu),
         loadings_pct=step.loadings_pct.round(3).tolist(),
-        linear_loadings_pct=_optional(step.predicted_loadings_pct),
+        linear_loadings_pct=column(step.predicted_loadings_pct),
         open_branches=[index[name] for name, closed in step.state.closed.items() if not closed],
         faulted_branches=[index[each.name] for each in step.case.faults],
         faulted_buses=np.flatnonzero(step.case.faulted_buses).tolist(),
+        **more,
     )
-
-
-def _optional(values: Floats) -> list[float | None]:
-    return [value if value == value else None for value in values.tolist()]
 
 
 def layout(case: Case, clusters: dict[str, int]) -> records.Layout:
@@ -214,7 +215,7 @@ def layout(case: Case, clusters: dict[str, int]) -> records.Layout:
         bus_is_primary=network.bus_is_primary.tolist(),
         bus_zones=(case.circuit.bus_zone + 1).tolist(),
         bus_clusters=[clusters.get(bus.name) for bus in network.buses],
-        bus_distances=_optional(distances.round(4)),
+        bus_distances=column(distances.round(4)),
         distance_unit=unit,
         source_buses=[source.buses[0] for source in network.sources],
         node_buses=network.node_bus.tolist(),

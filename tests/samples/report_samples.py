@@ -67,12 +67,14 @@ def with_steps(result, count):
 
 
 def as_validated(result):
-    """As for somebody else's plan, with no prediction."""
+    """As for somebody else's plan, with no prediction, on a feeder that has no linear model."""
     profiles = [
         changed(
             each,
             linear_voltages_pu=[None] * len(each.voltages_pu),
             linear_loadings_pct=[None] * len(each.loadings_pct),
+            uncorrected_voltages_pu=None,
+            uncorrected_loadings_pct=None,
         )
         for each in result.profiles
     ]

@@ -1,6 +1,7 @@
 """The charts with axes. Each raises InputError for a result that it does not apply to."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -121,20 +122,29 @@ def voltage_profile(state: StepState) -> Chart:
 
 
 def model_error(state: StepState) -> list[Chart]:
-    """For voltages, and then for loadings: linear against AC, and their difference."""
+    """For voltages, and then for loadings: both linear models against AC, and their errors."""
     _require_supply(state)
     feeder, profile, charts = state.feeder, state.profile, []
+    count, size = len(profile.voltages_pu), 5 if len(feeder.starts) <= 300 else 2.5
+    phases = {group: each for group, each in feeder.node_groups.items() if group}
     linear = np.array(profile.linear_voltages_pu, dtype=float)
     volts = [
-        Points(_node_pen(group, len(linear)), state.voltages_pu[at], linear[at], names=names)
-        for group, (at, names) in feeder.node_groups.items()
-        if group
+        Points(_node_pen(group, count), state.voltages_pu[at], linear[at], names=names)
+        for group, (at, names) in phases.items()
     ]
+    linear, names = np.array(profile.linear_loadings_pct, dtype=float), feeder.branch_labels
+    pen = Pen("Plan's model", marks.BLUE, size)
+    loadings = [Points(pen, state.loadings_pct, linear, names=names)]
+    if profile.uncorrected_voltages_pu and profile.uncorrected_loadings_pct:
+        pen = Pen("Uncorrected LinDistFlow", marks.PURPLE, size)
+        linear = np.array(profile.uncorrected_loadings_pct, dtype=float)
+        loadings.insert(0, Points(pen, state.loadings_pct, linear, "diamond", names))
+        linear = np.array(profile.uncorrected_voltages_pu, dtype=float)
+        for at, labels in phases.values():
+            volts.insert(0, Points(pen, state.voltages_pu[at], linear[at], "diamond", labels))
+            pen = replace(pen, label="")
     charts += _compared(volts, "Primary voltage", "pu", 6, feeder.layout.band_pu)
-    pen = Pen("", marks.BLUE, 5 if len(feeder.starts) <= 300 else 2.5)
-    linear = np.array(profile.linear_loadings_pct, dtype=float)
-    loadings = Points(pen, state.loadings_pct, linear, names=feeder.branch_labels)
-    charts += _compared([loadings], "Loading", "%", 3, [100])
+    charts += _compared(loadings, "Loading", "%", 3, [100])
     if not charts:
         raise InputError(
             f"the plan predicts nothing for step {state.step.number} to compare with AC"
@@ -145,6 +155,7 @@ def model_error(state: StepState) -> list[Chart]:
 def _compared(
     groups: list[Points], noun: str, unit: str, decimals: int, limits: Sequence[float]
 ) -> list[Chart]:
+    groups = [each for each in groups if np.isfinite(each.y).any()]
     errors = [np.subtract(each.y, each.x).round(decimals) for each in groups]
     known = np.isfinite(every := np.concatenate([[], *errors]))
     if not known.any():
@@ -156,14 +167,11 @@ def _compared(
         if x.limits[0] < limit < x.limits[1]:
             pen = Pen("Limit", marks.RED, 1, dashed=True)
             guides += [_level(pen, x, limit), Line(pen, [limit, limit], x.limits)]
+    error_unit = "points" if unit == "%" else unit
+    differences = [replace(each, y=error) for each, error in zip(groups, errors, strict=True)]
+    y = Axis(f"Linear − AC ({error_unit})", span(every, [0], least=10.0 ** (1 - decimals)))
     worst = int(np.nanargmax(np.abs(every)))
     name = [name for each in groups for name in each.names][worst]
-    error_unit = "points" if unit == "%" else unit
-    differences = [
-        Points(each.pen, each.x, error, names=each.names)
-        for each, error in zip(groups, errors, strict=True)
-    ]
-    y = Axis(f"Linear − AC ({error_unit})", span(every, [0], least=10.0 ** (1 - decimals)))
     note = f"Largest: {every[worst]:+.{decimals - 1}f} {error_unit} at {name}."
     return [
         Chart(
