@@ -21,7 +21,7 @@ class Entry:
 CONTROLLERS = {
     "branch-exchange": Entry(
         "Our own: area agents search the switching on their AC models, and bid for scarce limits",
-        {"pickup": "pickup.exchange.controller:BranchExchange"},
+        {"pickup": "pickup.exchange.timed.controller:branch_exchange"},
     ),
     "nc-admm": Entry(
         "Non-convex ADMM between clusters: relax, drive, polish (Roofegari nejad and Sun)",
@@ -81,7 +81,7 @@ PAPERS = {  # whose published form runs where no controller is named
     "storm": "dmpc",
     "transmission": "tl-atc",
 }
-THROUGH_TIME: tuple[str, ...] = ()  # those that honour `Scenario.timed_keys`
+THROUGH_TIME = ("branch-exchange",)  # those that honour `Scenario.timed_keys`
 
 
 def fitting(scenario: "Scenario", as_published: bool = False) -> list[str]:
@@ -107,7 +107,7 @@ def controller_class(
         those = ", ".join(fitting(scenario, as_published)) or "none"
         raise InputError(f"it has no published form; for this problem these have: {those}", name)
     if name not in THROUGH_TIME:
-        scenario.refuse_timed_keys(name, f"these can: {', '.join(THROUGH_TIME) or 'none'}")
+        scenario.refuse_timed_keys(name, f"these can: {', '.join(THROUGH_TIME)}")
     module, _, attribute = _classes(name, as_published)[scenario.problem].partition(":")
     found: Maker[Any, Controller] = getattr(import_module(f"controllers.{module}"), attribute)
     return found

@@ -37,14 +37,18 @@ def cut_into_areas(case: Case, wanted: int | None = None) -> tuple[Ints, list[in
     """Each bus's area, and each area's parent. Areas have about equal numbers of ports."""
     network, forest = case.network, case.circuit.forest
     node_bus, parent = network.node_bus.tolist(), dict[int, int]()
+    hosts = {each.source.buses[0]: each.generator.buses[0] for each in case.formers}
     for node, start in zip(forest.order, forest.feeding_node[forest.order].tolist(), strict=True):
-        parent.setdefault(node_bus[node], node_bus[start] if start >= 0 else -1)
+        if node_bus[node] not in hosts:
+            is_fed = start >= 0 and node_bus[start] not in hosts
+            parent.setdefault(node_bus[node], node_bus[start] if is_fed else -1)
     weights = np.full(len(network.nodes) + 1, _PLAIN_NODE)
     ported = (*network.switches, *network.loads, *network.capacitors, *network.generators)
     weights[[node for each in ported for end in each.terminals for node in end]] = 1
     by_bus = np.bincount(network.node_bus, weights[:-1]).astype(float)
     size = by_bus.sum() / wanted if wanted else min(2.5 * by_bus.sum() ** 0.5, _MOST_PORTS)
     area = np.maximum(_cut_forest(parent, by_bus, size), 0)
+    area[list(hosts)] = area[list(hosts.values())]  # a forming source goes with its unit
     parents = dict[int, int]()
     for bus, above in parent.items():
         parents.setdefault(int(area[bus]), int(area[above]) if above >= 0 else 0)

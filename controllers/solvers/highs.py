@@ -182,6 +182,10 @@ class Highs:
             highs.setBasis(basis)
         return found
 
+    def reduced_costs(self, which: Ints) -> Floats:
+        """At the last solution of `relax`."""
+        return np.array(self._found.col_dual)[self._columns(which)]
+
     def take_in_broken(self, x: Floats) -> bool:
         joining = self._rule.joining(self.program.excess(x), self._is_in)
         if joining.size:

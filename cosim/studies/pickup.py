@@ -11,7 +11,7 @@ from cosim.studies.loop import Outcome, Round, plan_and_correct
 from cosim.studies.own_controller import Adapter
 from feeders.case import Case, require_something_to_restore
 from feeders.errors import NoPlanError
-from feeders.scenario.plan import Plan, PlanStep, Prediction, SetPoint, bank_state
+from feeders.scenario.plan import Plan, PlanStep, Prediction, bank_state, set_points
 from validation.checks.rules import Rule
 from validation.replay.commands import fed_buses
 from validation.replay.step import ReplayedStep
@@ -53,7 +53,11 @@ class PickupStudy(FeederStudy):
         outcome = _with_the_best_that_held(outcome)
         if plain.replay.holds and not _is_better(outcome.chosen, plain):
             return _replaced(outcome, self._spelled_out(planner, plain))
-        if isinstance(planner, Measuring) and outcome.ending == "settled":
+        if (
+            isinstance(planner, Measuring)
+            and outcome.ending == "settled"
+            and not self.case.timeline
+        ):
             return self._left_to_controls(planner, outcome)
         return outcome
 
@@ -135,11 +139,9 @@ def _as_measured(step: ReplayedStep, prediction: Prediction | None) -> PlanStep:
             name: "closed" if is_closed else "open" for name, is_closed in state.closed.items()
         },
         loads=dict(zip((e.name for e in network.loads), step.served_shares.tolist(), strict=True)),
-        generators={
-            each.name: SetPoint(kw=min(max(kva.real, 0), each.max_kw) + 0.0, kvar=kva.imag + 0.0)
-            for each, kva in outputs
-            if each.follows_set_point
-        },
+        **set_points(
+            (each, complex(min(kva.real, each.max_kw), kva.imag)) for each, kva in outputs
+        ),
         capacitors={
             each.name: bank_state(each, state.capacitor_stages[each.name])
             for each in network.capacitors

@@ -18,6 +18,7 @@ from feeders.network.elements import (
     Source,
 )
 from feeders.network.state import AcState
+from feeders.units import Former
 
 
 class Nodes(NamedTuple):
@@ -61,6 +62,7 @@ class Area:
     regulators: tuple[tuple[Regulator, ...], ...]  # those in parallel share one tap
     taps_are_free: bool
     capacitors_are_free: bool
+    formers: tuple[Former, ...]  # whose sources are among `sources`
 
 
 class Reading(NamedTuple):
@@ -68,7 +70,8 @@ class Reading(NamedTuple):
 
     voltages_pu: Floats  # zero at a neighbour's node
     amps: Floats  # in each conductor of its branches
-    source_kva: complex
+    source_kva: complex  # from the grid
+    forming_kva: Complexes  # on each phase of each forming source
     generator_kva: Complexes
     stages: Ints
     taps: Ints
@@ -78,10 +81,12 @@ def reading(area: Area, state: AcState) -> Reading:
     spans = state.network.conductor_spans
     amps = np.concatenate([[], *(state.currents_a[spans[each.name]] for each in area.branches)])
     stages = [state.capacitor_stages.get(each.name, each.stages) for each in area.capacitors]
+    forming_kva = np.concatenate([[], *(state.given_by_phase_kva(e.source) for e in area.formers)])
     return Reading(
         state.magnitudes_pu[area.nodes.ids] * area.nodes.is_own,
         np.abs(amps),
-        complex(-state.drawn_kva(area.sources).sum()),
+        complex(-state.drawn_kva(area.sources).sum() - forming_kva.sum()),
+        forming_kva,
         -state.drawn_kva(area.generators),
         np.array(stages, dtype=int),
         np.array([state.taps[group[0].name] for group in area.regulators], dtype=int),
@@ -152,6 +157,7 @@ def hand_out(case: Case, bus_area: Ints) -> list[Area]:
                 tuple(groups[each] for each in taps),
                 controls.taps == "free",
                 controls.capacitors == "free",
+                tuple(e for e in case.formers if area_of[e.source.buses[0]] == number),
             )
         )
     return areas

@@ -15,6 +15,7 @@ from controllers.model.ac.area import Area
 from controllers.model.ac.circuit import BASE_KVA, AreaCircuit
 from controllers.model.ac.devices import Devices
 from feeders.arrays import Bools, Complexes, Floats, Ints
+from feeders.network.elements import Source
 
 
 class Border(NamedTuple):
@@ -65,6 +66,8 @@ class AreaFlow:
         self.levels: Complexes = np.zeros(len(self.devices.zone), dtype=complex)
         self._zone = area.nodes.zone[circuit.ports]
         self._is_own = area.nodes.is_own[circuit.ports]
+        self._is_grid = np.ones(len(circuit.ports))
+        self._is_grid[[p for each in area.formers for p in self.source_ports(each.source)]] = 0
 
         # Each conductor that joins this area to a neighbour: its port, switch and count.
         contacts, node = area.contacts, circuit.conductor_node
@@ -177,15 +180,27 @@ class AreaFlow:
         currents = np.conj(kva / BASE_KVA / (self.voltages + 1e-30)) * self._is_live
         return np.asarray(-((weights @ self.responses).conj() * currents).real)
 
+    def source_ports(self, source: Source) -> list[int]:
+        return list(self.circuit.ports.searchsorted(self.circuit.places(source.terminals[0])))
+
+    @property
+    def given_kva(self) -> Complexes:
+        """By the sources, at each port."""
+        return np.asarray(self.voltages * self._source_currents().conj() * BASE_KVA)
+
+    def given_gradients(self, axes: Complexes) -> Complexes:
+        """Of Re(conj(axes) · given_kva), for each row of axes."""
+        pulled = (axes.conj() * self.voltages) @ self.circuit.source_admittance.conj()
+        return np.asarray((axes * self._source_currents() - pulled) * BASE_KVA)
+
     @property
     def source_kva(self) -> complex:
-        return complex(self.voltages @ self._source_currents().conj() * BASE_KVA)
+        """From the grid."""
+        return complex(self.given_kva @ self._is_grid)
 
     def source_gradients(self, axes: Complexes) -> Complexes:
         """Of Re(conj(axis) × source_kva), for each axis."""
-        pulled = self.circuit.source_admittance.conj().T @ self.voltages
-        along = np.outer(axes, self._source_currents()) - np.outer(axes.conj(), pulled)
-        return np.asarray(along * BASE_KVA)
+        return self.given_gradients(np.outer(axes, self._is_grid))
 
     def _source_currents(self) -> Complexes:
         circuit = self.circuit

@@ -50,7 +50,8 @@ class Limits:
         self._bound = np.concatenate([*bands, np.full(rated, PER_RATING)])
         places = self._checked, devices.leg_node[legs], circuit.conductor_node[self._rated]
         node = np.concatenate(places)[self._gauge]
-        self.zone: Ints = nodes.zone[node]
+        self._zone = nodes.zone[node]
+        self.zone: Ints = self._zone
         self.kind: Ints = np.repeat([0, 4, 8], sizes) + nodes.phase[node] % 4  # with its phase
         switch = area.switch_numbers[self._branch[self._rated]]
         self._switch = np.concatenate([np.full(count + checked, -1), switch])
@@ -58,7 +59,7 @@ class Limits:
 
     def switch(self, closed: Bools, live: Bools) -> None:
         self._closed = closed
-        self._applies = live[self.zone] & closed[self._switch]
+        self._applies = live[self._zone] & closed[self._switch]
 
     def _gauges(self) -> Complexes:
         circuit = self._flow.circuit

@@ -9,6 +9,7 @@ from pydantic import Field
 from controllers.agents.clustering import cut_into_areas
 from controllers.agents.context import Context, Effort
 from controllers.agents.driver import Driver
+from controllers.agents.team import Agents
 from controllers.agents.tree import AgentTree
 from controllers.base import Details, Proposal, settings_for
 from controllers.model.ac.area import Reading, hand_out, reading
@@ -45,12 +46,14 @@ class BranchExchange:
         self._bus_area, parents = cut_into_areas(case, self.settings.clusters)
         self.driver.require_agents(len(parents))
         self.areas = hand_out(case, self._bus_area)
-        given = zip(
-            range(len(parents)), self.areas, self._readings(case.circuit.intact), strict=True
-        )
-        self.tree = AgentTree(self.driver, self.driver.spawn(AreaAgent, list(given)), parents)
+        self.tree = AgentTree(self.driver, self._spawn(), parents)
         self._plans: list[Plan] = []
         self._must_search = True
+
+    def _spawn(self) -> Agents[AreaAgent]:
+        readings = self._readings(self.case.circuit.intact)
+        given = [(n, area, readings[n]) for n, area in enumerate(self.areas)]
+        return self.driver.spawn(AreaAgent, given)
 
     def _readings(self, state: AcState) -> list[Reading]:
         return [reading(area, state) for area in self.areas]
@@ -111,16 +114,21 @@ class BranchExchange:
         self._horizon.rule_out()
         self._must_search = True
 
-    def propose(self) -> Proposal:
+    @property
+    def _effort(self) -> tuple[int, int]:
+        """The trials that are enough, and the most."""
+        enough = _SEARCH_WORK // (_TRIAL_WORK + len(self.case.network.nodes))
+        settings = self.settings
+        return enough if settings.trials is None else settings.trials, settings.max_trials
+
+    def _planned(self) -> tuple[list[PlanStep], bool, int]:
+        """The steps; whether every search ended by itself; and how many switchings were tried."""
         case, is_first = self.case, self._must_search
         if not self._plans:
-            require_modelled(case.network)
             self._horizon = Horizon(case, self.dispatch, self._scale, self._demands)
         if is_first:
-            enough = _SEARCH_WORK // (_TRIAL_WORK + len(case.network.nodes))
-            enough = enough if self.settings.trials is None else self.settings.trials
             self.dispatch.recall(self._home)
-            self._horizon.search(enough, self.settings.max_trials)
+            self._horizon.search(*self._effort)
             self._must_search = False
         horizon, planned = self._horizon, list[PlanStep]()
         for step, is_new in zip(range(case.steps)[::-1], horizon.backwards(is_first), strict=True):
@@ -128,21 +136,27 @@ class BranchExchange:
             planned.append(
                 steps.plan_step(case, *states, self._reports()) if is_new else planned[-1]
             )
-        plan = Plan(scenario=case.scenario.name, steps=planned[::-1])
+        return planned[::-1], horizon.has_ended, horizon.trials
+
+    def propose(self) -> Proposal:
+        case = self.case
+        require_modelled(case.network)
+        planned, has_ended, trials = self._planned()
+        plan = Plan(scenario=case.scenario.name, steps=planned)
         if plan in self._plans:
             raise NoPlanError("The corrections lead the agents to no other plan.")
         self._plans.append(plan)
-        is_converged = horizon.has_ended and not self.driver.out_of_time
-        return Proposal(plan, objective(case, plan), is_converged, details=self._details())
+        is_converged = has_ended and not self.driver.out_of_time
+        return Proposal(plan, objective(case, plan), is_converged, details=self._details(trials))
 
-    def _details(self) -> Details:
+    def _details(self, trials: int) -> Details:
         buses, auction = self.case.network.buses, self.dispatch.auction
         return {
             "agents": len(self.tree),
             "clusters": {
                 bus.name: int(n) + 1 for bus, n in zip(buses, self._bus_area, strict=True)
             },
-            "switchings_tried": self._horizon.trials,
+            "switchings_tried": trials,
             "most_bids": auction.most_bids,
             "most_limits": auction.most_limits,
         }

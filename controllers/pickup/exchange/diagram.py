@@ -97,6 +97,11 @@ class Diagram:
         feeders = {gang for gang, _ in feeding.values()} - {-1}
         return Switching(self._normal - beside_live | feeders, feeding)
 
+    def with_closed(self, closed: Bools) -> Switching:
+        """With each switch as given, even between dead blocks."""
+        gangs = frozenset(n for n, each in enumerate(self.gangs) if closed[each.switches[0]])
+        return Switching(gangs, self.settled(gangs).feeding)
+
     def reachable(self) -> list[int]:
         return list(self.settled(frozenset(range(len(self.gangs)))).feeding)
 

@@ -21,7 +21,7 @@ from controllers.pickup.plain import isolating_operations
 from feeders.case import Case
 
 _SUPPLY_TOLERANCE_KW = 0.005  # half of the replay's
-_TRIALS_PER_AUCTION = 12  # a whole auction costs about as much as so many trials
+TRIALS_PER_AUCTION = 12  # a whole auction costs about as much as so many trials
 
 
 class Stage(NamedTuple):
@@ -69,7 +69,7 @@ class Horizon:
         search = Search(self.diagram, self._dispatch, self._stakes, rules)
         self.has_ended &= search.run(start, enough, self._effort[1])
         self.trials += len(search.trials)
-        return search.rounded(2 + enough // _TRIALS_PER_AUCTION)
+        return search.rounded(2 + enough // TRIALS_PER_AUCTION)
 
     def _part_of(self, later: Switching) -> Switching:
         """With switches only, an earlier step sheds by leaving blocks of the next one dead."""
@@ -98,7 +98,7 @@ class Horizon:
                 elif later or not is_first:
                     make_whole(dispatch, dispatch.relax(FINE))
                 if not self._most_operations:
-                    switching = self._without_idle_ties(switching)
+                    switching = without_idle_ties(self.diagram, dispatch, switching)
                 dispatch.power_flow()
                 later = Stage(switching, dispatch.remember())
             assert later is not None
@@ -113,42 +113,46 @@ class Horizon:
         return way + [goal] * (steps - len(way)) if 0 < len(way) <= steps else []
 
     def _begin(self, step: int, later: int | None) -> None:
-        supply, per_kw = self._case.scenario.supply, PER_RATING * self._scale.per_kva / 1000
-        limits = [
-            (1, supply.kw and supply.kw[step]),
-            (1j, supply.kvar and supply.kvar[step]),
-            (-1, None if supply.reverse_kw else 0),
-            (-1j, None if supply.reverse_kvar else 0),
-        ]
-        given = np.array([each for each in limits if each[1] is not None], dtype=complex)
-        axes, bounds = given.reshape(-1, 2).T * per_kw
-        # On a large feeder, the replay's tolerance in kW is finer than that on an excess.
-        stricter = max(KEPT_PU - _SUPPLY_TOLERANCE_KW * per_kw, 0)
-        self._dispatch.set_supply(SupplyLimits(axes, bounds.real - stricter))
+        self._dispatch.set_supply(supply_limits(self._case, self._scale, step))
         self._dispatch.tree.ask(AreaAgent.begin_step, step, later)
 
     def _is_like_the_next(self, step: int) -> bool:
         supply = self._case.scenario.supply
         return all(not each or each[step] == each[step + 1] for each in (supply.kw, supply.kvar))
 
-    def _without_idle_ties(self, switching: Switching) -> Switching:
-        """A tie closes at the first step at which it carries anything."""
-        diagram, dispatch = self.diagram, self._dispatch
-        used = {
-            block
-            for each in dispatch.prices(of_last_auction=False)
-            for block in diagram.zone_block[each.zones[each.is_used]].tolist()
-        }
-        used = {each for block in used for each in diagram.way_up(switching, block, diagram.root)}
-        idle = (gang for block, (gang, _) in switching.feeding.items() if block not in used)
-        ties = {each for each in idle if each >= 0 and not diagram.gangs[each].normally_closed}
-        fewer = diagram.settled(switching.closed - ties)
-        if diagram.operations(fewer.closed) >= diagram.operations(switching.closed):
-            return switching
-        ticket = dispatch.remember()
-        dispatch.switch(*diagram.states(fewer))
-        if make_whole(dispatch, dispatch.relax(FINE)).keeps_limits:
-            return fewer
-        dispatch.switch(*diagram.states(switching))
-        dispatch.recall(ticket)
+
+def supply_limits(case: Case, scale: Scale, step: int) -> SupplyLimits:
+    supply, per_kw = case.scenario.supply, PER_RATING * scale.per_kva / 1000
+    limits = [
+        (1, supply.kw and supply.kw[step]),
+        (1j, supply.kvar and supply.kvar[step]),
+        (-1, None if supply.reverse_kw else 0),
+        (-1j, None if supply.reverse_kvar else 0),
+    ]
+    given = np.array([each for each in limits if each[1] is not None], dtype=complex)
+    axes, bounds = given.reshape(-1, 2).T * per_kw
+    # On a large feeder, the replay's tolerance in kW is finer than that on an excess.
+    stricter = max(KEPT_PU - _SUPPLY_TOLERANCE_KW * per_kw, 0)
+    return SupplyLimits(axes, bounds.real - stricter)
+
+
+def without_idle_ties(diagram: Diagram, dispatch: Dispatch, switching: Switching) -> Switching:
+    """A tie closes at the first step at which it carries anything."""
+    used = {
+        block
+        for each in dispatch.prices(of_last_auction=False)
+        for block in diagram.zone_block[each.zones[each.is_used]].tolist()
+    }
+    used = {each for block in used for each in diagram.way_up(switching, block, diagram.root)}
+    idle = (gang for block, (gang, _) in switching.feeding.items() if block not in used)
+    ties = {each for each in idle if each >= 0 and not diagram.gangs[each].normally_closed}
+    fewer = diagram.settled(switching.closed - ties)
+    if diagram.operations(fewer.closed) >= diagram.operations(switching.closed):
         return switching
+    ticket = dispatch.remember()
+    dispatch.switch(*diagram.states(fewer))
+    if make_whole(dispatch, dispatch.relax(FINE)).keeps_limits:
+        return fewer
+    dispatch.switch(*diagram.states(switching))
+    dispatch.recall(ticket)
+    return switching

@@ -49,6 +49,7 @@ class Rules(NamedTuple):
     allows: Callable[[Switching], bool]
     switches_only: bool  # whether some loads may not be shed
     picks_up_singly: bool
+    inertia: float = 0.0  # a cost on every switching but the first
 
 
 class Search:
@@ -71,6 +72,7 @@ class Search:
 
         After `enough` trials it goes on only from the best, until that is so.
         """
+        self._start = start
         self._try(start, -np.inf)
         while self._queue and len(self.trials) < most and not self._dispatch.out_of_time:
             trial, best = heapq.heappop(self._queue)[-1], self.best
@@ -120,7 +122,8 @@ class Search:
 
     def _cost(self, switching: Switching) -> float:
         cost_kw, diagram = self._diagram.cost_kw(switching.closed), self._diagram
-        return self._stakes.per_kw * cost_kw + OPERATION * diagram.operations(switching.closed)
+        cost = self._stakes.per_kw * cost_kw + OPERATION * diagram.operations(switching.closed)
+        return cost + self._rules.inertia * (switching.closed != self._start.closed)
 
     def _enqueue(self, trial: Trial) -> None:
         heapq.heappush(self._queue, (trial.handicap - trial.score, next(self._order), trial))

@@ -9,7 +9,7 @@ from controllers.pickup.exchange.area.agent import Outcome
 from feeders.arrays import Bools
 from feeders.case import Case
 from feeders.network.elements import Capacitor, Generator, Load, Regulator
-from feeders.scenario.plan import PlanStep, Prediction, SetPoint, bank_state
+from feeders.scenario.plan import PlanStep, Prediction, bank_state, set_points
 
 Report = tuple[Area, Outcome]
 
@@ -32,11 +32,7 @@ def plan_step(case: Case, closed: Bools, live: Bools, reports: Sequence[Report])
             for each, is_closed in zip(network.switches, closed.tolist(), strict=False)
         },
         loads={each.name: shares[each] for each in network.loads},
-        generators={
-            each.name: SetPoint(kw=max(outputs[each].real, 0) + 0.0, kvar=outputs[each].imag + 0.0)
-            for each in network.generators
-            if each.follows_set_point
-        },
+        **set_points((each, outputs[each]) for each in network.generators),
         capacitors={
             e.name: bank_state(e, round(stages[e])) for e in network.capacitors if e.is_switched
         },

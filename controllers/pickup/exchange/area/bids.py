@@ -40,9 +40,8 @@ class Bids:
         effects = (slopes[:, moves.level] * moves.change).real
         self._columns = np.concatenate([effects, [moves.size, moves.gain]])
         self._is_whole = decisions.is_whole[moves.decision]
-        # A tap or a capacitor acts unlike any other, so it bids alone.
         self._alone = (
-            decisions.is_setting[moves.decision] * (1 + np.arange(len(moves.gain))) * _ALONE
+            decisions.bids_alone[moves.decision] * (1 + np.arange(len(moves.gain))) * _ALONE
         )
         self._is_load = moves.decision < decisions.loads.stop
         self._kind = 2 * self._is_load + self._is_whole

@@ -16,7 +16,7 @@ from feeders.arrays import Bools, Complexes, Floats, Ints
 _ANY_LOAD = 2e-2  # for dropping a load, even one of 0 kW
 _HAD_SUPPLY = 2e-4  # of its weighted kW, for dropping one that the fault left alone
 OPERATION = 5e-3
-_CURTAILED = 2e-4  # of the kW
+CURTAILED = 2e-4  # of the kW
 _SETTING = 1e-4  # for each tap step or capacitor stage
 _MOVED_KVAR = 1e-5
 NEGLIGIBLE = _SETTING / 2
@@ -81,15 +81,22 @@ class Decisions:
         )
         self._most_kw, self._kva = np.reshape([(e.max_kw, e.kva) for e in units], (-1, 2)).T
         self._follows = np.array([each.follows_set_point for each in units], dtype=bool)
+        self._curtails = self._follows  # whether less than its most kW counts as curtailment
+        self.bids_alone: Bools = self.is_setting.copy()  # what acts unlike anything else
         self.most_shares: Floats = np.ones(len(area.loads))
         self.is_strict = False  # whether a load that may not be shed must stay on
 
     def start(self, scale: Scale, plain: Reading, plain_live: Bools) -> None:
         """Each device's home is where the feeder's own controls left it after the isolation."""
-        area, had_supply = self._area, plain_live[self.zone]
-        self._scale = scale
-        self.home = np.where(had_supply, self.measured(plain), self.measured(self._intact))
+        self._scale, self._had_supply = scale, plain_live[self.zone]
+        self.home = np.where(self._had_supply, self.measured(plain), self.measured(self._intact))
         self.home[self.outputs] = 1
+        self._lay_out(self._area.priority * self.load_kw)
+        self.x: Floats = self.home.copy()
+
+    def _lay_out(self, weighted_kw: Floats) -> None:
+        """The stretches of each decision, with what each gains."""
+        area, scale, had_supply = self._area, self._scale, self._had_supply
         knots = self._knots()
         self.home = np.clip(self.home, [e[0] for e in knots], [e[-1] for e in knots])
         knots = [
@@ -100,17 +107,17 @@ class Decisions:
             np.array([knot for each in knots for knot in each[part]], dtype=float)
             for part in (slice(-1), slice(1, None))
         )
-        self.x: Floats = self.home.copy()
+        self._load_stretches = int(self._of.searchsorted(self.loads.stop))  # they come first
 
-        self.worth: Floats = np.zeros(len(self.x))
-        self.worth[self.loads] = area.priority * self.load_kw * scale.per_weighted_kw
+        self.worth: Floats = np.zeros(len(self.home))
+        self.worth[self.loads] = weighted_kw * scale.per_weighted_kw
         self._cost = np.where(self.is_setting, _SETTING, _HAD_SUPPLY * self.worth * had_supply)
         self._cost[self.loads] += _ANY_LOAD * (self.worth[self.loads] < _ANY_LOAD)
         self._cost[self.kvars] = _MOVED_KVAR * scale.per_kva
         self._cost *= self._is_attached
-        self._cut_off_cost = np.zeros(len(self.x))
+        self._cut_off_cost = np.zeros(len(self.home))
         self._cut_off_cost[self.loads] = self._cost[self.loads]
-        self._cut_off_cost[self.outputs] = _CURTAILED * scale.per_kva * self._most_kw
+        self._cut_off_cost[self.outputs] = CURTAILED * scale.per_kva * self._most_kw
         self._cut_off_cost *= had_supply
         self._cost[self.loads] += (FORCED - 1) * self.worth[self.loads] * ~area.may_shed
         towards_home = np.where(self._low < self.home[self._of], 1, -1)
@@ -185,8 +192,8 @@ class Decisions:
         cut_off = self._cut_off_cost @ ~self.is_live
         now = worth @ self.x - cost @ np.abs(self.x - self.home)
         if len(self._kva):
-            curtailed_kw = (self._most_kw - self.generator_kva.real) * self._follows
-            now -= _CURTAILED * self._scale.per_kva * curtailed_kw @ self.is_live[self.outputs]
+            curtailed_kw = (self._most_kw - self.generator_kva.real) * self._curtails
+            now -= CURTAILED * self._scale.per_kva * curtailed_kw @ self.is_live[self.outputs]
         best = worth[self.loads] @ self.most_shares - cost[self.loads] @ (1 - self.most_shares)
         return float(now - cut_off), float(best - cut_off)
 
@@ -196,8 +203,9 @@ class Decisions:
         return float(self.worth[self.loads] @ shed)
 
     def moves(self, freedom: Freedom) -> Moves:
-        high = self._high.copy()
-        high[: self.loads.stop] = self.most_shares  # each load has one stretch, and they come first
+        high, loads = self._high.copy(), slice(self._load_stretches)
+        most = np.maximum(self.most_shares[self._of[loads]], self._low[loads])
+        high[loads] = np.minimum(high[loads], most)
         start = np.minimum(np.maximum(self.x[self._of], self._low), high)
         lengths = np.array([high, self._low]) - start
         if (reach := freedom.steps) < np.inf:
@@ -206,9 +214,9 @@ class Decisions:
             )
             lengths = np.sign(lengths) * np.clip(left, 0, np.abs(lengths))
         is_open = (np.abs(lengths) > 1e-9) & self.is_live[self._of]
-        is_open[0, : self.loads.stop] &= freedom.may_add_load
+        is_open[0, loads] &= freedom.may_add_load
         if self.is_strict:
-            is_open[:, : self.loads.stop] &= self._area.may_shed
+            is_open[:, loads] &= self._area.may_shed[self._of[loads]]
         # Stages may differ in size, so a bank offers only the next one.
         is_open &= (
             ~self.is_setting[self._of] | (self._of >= self.taps.start) | (start == self.x[self._of])
@@ -223,8 +231,10 @@ class Decisions:
             )
             # kW given up for kvar cost more, or far stretches of the circle would serve to curtail.
             lost_kw = change[which].real
-            lost_kw = lost_kw + (decision[which] >= self.kvars.start) * np.abs(lost_kw) / 2
-            gain[which] -= _CURTAILED * self._scale.per_kva * lost_kw
+            is_kvar = decision[which] >= self.kvars.start
+            curtails = self._curtails[self._level[decision[which]] - self.outputs.start]
+            lost_kw = lost_kw * curtails + is_kvar * np.abs(lost_kw) / 2
+            gain[which] -= CURTAILED * self._scale.per_kva * lost_kw
         level = self._level[decision]
         return Moves(decision, length, level, change, gain, np.abs(change) * self._size[level])
 

@@ -1,0 +1,1 @@
+"""Branch exchange through time: with shapes, storage, islands and cold load."""
