@@ -81,7 +81,7 @@ PAPERS = {  # whose published form runs where no controller is named
     "storm": "dmpc",
     "transmission": "tl-atc",
 }
-THROUGH_TIME = ("branch-exchange",)  # those that honour `Scenario.timed_keys`
+THROUGH_TIME = ("branch-exchange", "central")  # those that honour `Scenario.timed_keys`
 
 
 def fitting(scenario: "Scenario", as_published: bool = False) -> list[str]:

@@ -18,7 +18,8 @@ class Result(ResultData):
 
     def table(self, name: str = "steps") -> "DataFrame":
         """`steps`, `sheet`, `switching`, `violations`, `warnings`, `protection`, `voltages`,
-        `loadings`, `attempts`, `residuals`, `crews` or `boundaries`, as a pandas frame."""
+        `loadings`, `attempts`, `residuals`, `energy`, `storage`, `islands`, `crews` or
+        `boundaries`, as a pandas frame."""
         return frame(self, name)
 
     def save(self, folder: str | Path) -> None:

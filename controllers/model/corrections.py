@@ -263,7 +263,7 @@ def _widen_broken_margins(
     overload = (state.heaviest_current[0] / case.limit_amps - 1)[grid.rated_branch]
     new.amps[step] *= 1 - widening(overload, RATING_MARGIN)
 
-    given = -state.drawn_kva(grid.network.sources).sum() / grid.base_kva
+    given = -state.drawn_kva(case.grid_sources).sum() / grid.base_kva
     power = np.array([given.real, given.imag])
     least, most = (each[step] for each in scenario.supply_pu)
     _narrow(

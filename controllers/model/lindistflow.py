@@ -18,7 +18,9 @@ from controllers.model.program import (
     sparse,
 )
 from controllers.model.radiality import Switching, Wiring
-from feeders.arrays import Ints
+from controllers.model.timed.coupling import add_cold_load
+from controllers.model.timed.units import WEAR, Powers, add_former, add_stores
+from feeders.arrays import Floats, Ints
 from feeders.case import Case
 from feeders.opendss.commands import LOAD_MODEL_BAND_PU
 
@@ -38,6 +40,11 @@ class Flow:
     generator_q: Ints
     capacitors: Ints
     taps: Ints
+    drawn: Ints  # each load's share, with its cold load
+
+    @property
+    def powers(self) -> Powers:
+        return Powers(self.p, self.q, self.generator_p, self.generator_q)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +92,7 @@ class FlowModel:
             *self._generators(),
             self._capacitors(),
             self._taps(),
+            self._drawn(shares),
         )
         builder.rows(grid.loads.bus, [(1, shares), (-1, self.live[:, grid.loads.node])], upper=0)
         self._power_balance(flow, draws)
@@ -93,7 +101,28 @@ class FlowModel:
         self._ratings(flow)
         self._open_switches_carry_nothing(flow)
         self._secondary_limits(flow)
+        self._units_through_time(flow)
         return flow
+
+    def _drawn(self, shares: Ints) -> Ints:
+        if (timeline := self.case.timeline) is None:
+            return shares
+        stays = self.case.scenario.loads.stay_restored
+        return add_cold_load(
+            self.builder, self.grid.loads.bus, shares, timeline.cold, stays, WEAR / 10
+        )
+
+    def _units_through_time(self, flow: Flow) -> None:
+        if (timeline := self.case.timeline) is None:
+            return
+        builder, grid, rounds = self.builder, self.grid, self.corrections.rounds
+        rated_kw = [each.max_kw for each in grid.network.generators]
+        most_kw = timeline.generator_factors[: builder.steps] * rated_kw
+        builder.rows(grid.generators.bus, [(1, flow.generator_p)], upper=most_kw / grid.base_kva)
+        for each in self.case.formers:
+            breaker = self.switching.closed[:, [self.wiring.switch_names.index(each.breaker)]]
+            add_former(builder, grid, flow.powers, each, breaker, most_kw[:, [each.index]], rounds)
+        add_stores(builder, grid, flow.powers, self.case.formers, timeline.hours, rounds)
 
     def _generators(self) -> tuple[Ints, Ints]:
         """(8), as a polygon inside the inverter's circle with a corner at unity power factor."""
@@ -103,12 +132,18 @@ class FlowModel:
         most_p, most_s, least_q, most_q = (
             np.reshape(figures, (-1, 4)).T * is_set / self.grid.base_kva
         )
-        p = self.builder.variables(Role.POWER, at.bus, 0, most_p, start=most_p, size=most_s)
+        is_storage = np.array([each.is_storage for each in units], dtype=bool)
+        start = most_p * ~self.case.timeline.is_standby if self.case.timeline else most_p
+        least_p = np.where(is_storage, -most_p, 0)
+        p = self.builder.variables(Role.POWER, at.bus, least_p, most_p, start=start, size=most_s)
         q = self.builder.variables(Role.POWER, at.bus, least_q, most_q, size=most_s)
         half_side = np.pi / INVERTER_SIDES
         for normal in directions(INVERTER_SIDES) * np.exp(1j * (half_side - np.pi / 2)):
             reach = (-most_s * np.cos(half_side), self.live[:, at.node])
             self.builder.rows(at.bus, [(normal.real, p), (normal.imag, q), reach], upper=0)
+            if is_storage.any():
+                charging = [(-normal.real, p), (normal.imag, q), reach]
+                self.builder.rows(at.bus, charging, upper=0)
         return p, q
 
     def _capacitors(self) -> Ints:
@@ -160,7 +195,10 @@ class FlowModel:
         """(10b) and (10c), with the losses that the replay measured."""
         grid, corrections = self.grid, self.corrections
         through = grid.arrive - grid.draw
-        loads = [grid.loads.split @ sp.diags_array(each) for each in corrections.load_pu]
+        loads = [
+            grid.loads.split @ sp.diags_array(each)
+            for each in corrections.load_pu * demand_factors(self.case, len(flow.p))
+        ]
         capacitors = grid.capacitors.split @ sp.diags_array(grid.stage_pu)
         taken = corrections.losses_pu - grid.generators.split @ grid.held_generator_pu
         for axis, defined in ((1, flow.p), (-1j, flow.q)):
@@ -169,7 +207,7 @@ class FlowModel:
                 (_part(through, axis * 1j), flow.q),
                 (_part(grid.generators.split, axis), flow.generator_p),
                 (_part(grid.generators.split, axis * 1j), flow.generator_q),
-                ([-(each * axis).real for each in loads], flow.shares),
+                ([-(each * axis).real for each in loads], flow.drawn),
                 (_part(capacitors, -axis), flow.capacitors),
                 (-(taken * axis).real, self.live),
                 *((_part(matrix, -axis), drawn) for matrix, drawn in draws),
@@ -244,15 +282,23 @@ class FlowModel:
 
     def _secondary_limits(self, flow: Flow) -> None:
         """Limits inside lumped secondaries enter only once a replay has broken them."""
+        demand = demand_factors(self.case, len(flow.p))
         for cut in self.corrections.cuts.values():
             step = slice(cut.step, cut.step + 1)
             terms: list[Term] = [
-                (cut.per_share, flow.shares[step]),
+                (cut.per_share @ sp.diags_array(demand[cut.step]), flow.drawn[step]),
                 (cut.per_generator_p, flow.generator_p[step]),
                 (cut.per_generator_q, flow.generator_q[step]),
                 (cut.per_u, flow.u[step, [cut.node]]),
             ]
             self.builder.rows(self.grid.node_bus[[cut.node]], terms, upper=cut.most)
+
+
+def demand_factors(case: Case, steps: int) -> Floats:
+    """Steps × loads, from their shapes."""
+    if case.timeline is None:
+        return np.ones((steps, len(case.network.loads)))
+    return case.timeline.load_factors[:steps]
 
 
 def serve_firm_loads(

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from controllers.model.lindistflow import Flow
+from controllers.model.lindistflow import Flow, demand_factors
 from controllers.model.radiality import Switching, Wiring
+from controllers.model.timed.units import grid_links
 from controllers.model.uncorrected import LinearFlow, unfolded
 from feeders.arrays import Complexes, Floats
 from feeders.case import Case
-from feeders.scenario.plan import PlanStep, Prediction, SetPoint, bank_state
+from feeders.scenario.plan import PlanStep, Prediction, bank_state, set_points
 
 
 def plan_steps(
@@ -20,6 +21,7 @@ def plan_steps(
     if not may_shed:  # a solver's last digit must not look like shedding a restored load
         shares = np.maximum.accumulate(shares)
     outputs = np.round((x[flow.generator_p] + 1j * x[flow.generator_q]) * grid.base_kva, 3)
+    demand = x[flow.drawn] * demand_factors(case, len(shares)) if case.timeline else shares
     steps = []
     for step in range(len(shares)):
         closed = {each.name: each.normally_closed for each in network.switches}
@@ -31,18 +33,14 @@ def plan_steps(
         volts = np.sqrt(np.maximum(x[flow.u[step]], 0)) * live[wiring.node_zone]
         power = x[flow.p[step]] + 1j * x[flow.q[step]]
         given = outputs[step] + grid.held_generator_pu * grid.base_kva
-        drawn = np.concatenate([shares[step] * grid.load_pu * grid.base_kva, -given])
+        drawn = np.concatenate([demand[step] * grid.load_pu * grid.base_kva, -given])
         steps.append(
             PlanStep(
                 switches={name: "closed" if on else "open" for name, on in closed.items()},
                 loads={
                     e.name: s for e, s in zip(network.loads, shares[step].tolist(), strict=True)
                 },
-                generators={
-                    each.name: SetPoint(kw=max(kva.real, 0) + 0.0, kvar=kva.imag + 0.0)
-                    for each, kva in zip(network.generators, outputs[step].tolist(), strict=True)
-                    if each.follows_set_point
-                },
+                **set_points(zip(network.generators, outputs[step].tolist(), strict=True)),
                 capacitors={c.name: bank_state(c, round(n)) for c, n in banks if c.is_switched},
                 taps={each.name: round(tap) for each, tap in taps},
                 dead=[network.buses[bus].name for bus in np.flatnonzero(dead)],
@@ -62,5 +60,5 @@ def _prediction(
     return Prediction(
         voltages_pu={network.nodes[n]: volts[n] for n in np.flatnonzero(case.circuit.reachable)},
         loadings_pct=dict(zip(network.branch_index, np.round(loadings, 3).tolist(), strict=True)),
-        source_kw=round(power_pu[grid.source_links].real.sum() * grid.base_kva, 3),
+        source_kw=round(power_pu[grid_links(grid, case.formers)].real.sum() * grid.base_kva, 3),
     )

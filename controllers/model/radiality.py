@@ -142,9 +142,10 @@ class Switching:
 def add_switching(
     builder: Builder, wiring: Wiring, dead_buses: Bools, held_open: Bools, closing_cost: Floats
 ) -> Switching:
+    """`dead_buses` and `held_open` may have a row for each step."""
     grid, arcs = wiring.grid, wiring.arcs
-    may_live = ~dead_buses[wiring.zone_bus]
-    has_source = np.isin(np.arange(len(may_live)), wiring.node_zone[grid.source_links])
+    may_live = ~dead_buses[..., wiring.zone_bus]
+    has_source = np.isin(np.arange(len(wiring.zone_bus)), wiring.node_zone[grid.source_links])
     live = builder.variables(
         Role.TOPOLOGY, wiring.zone_bus, may_live & has_source, may_live, start=1
     )
@@ -159,7 +160,9 @@ def add_switching(
     arc_switch = np.array([arc.switch for arc in arcs], dtype=int)
     arc_bus = wiring.switch_bus[arc_switch]
     is_normal = np.array([arc.is_normal for arc in arcs], dtype=bool)
-    feeds = builder.variables(Role.TOPOLOGY, arc_bus, 0, ~held_open[arc_switch], start=is_normal)
+    feeds = builder.variables(
+        Role.TOPOLOGY, arc_bus, 0, ~held_open[..., arc_switch], start=is_normal
+    )
     conducts = sparse([(s, a, 1.0) for a, s in enumerate(arc_switch)], (closed.shape[1], len(arcs)))
 
     # (13b): a switch feeds only if closed, and if closed beside a live zone it must feed.

@@ -15,7 +15,7 @@ from controllers.agents.context import Context, Effort
 from controllers.base import Controller, Proposal
 from controllers.model.lindistflow import Formulation
 from controllers.model.program import Program, Role
-from controllers.pickup.exchange.controller import BranchExchange
+from controllers.pickup.exchange.timed.controller import branch_exchange
 from controllers.pickup.plain import objective
 from controllers.pickup.problem import PickupProblem
 from controllers.solvers import highs
@@ -46,7 +46,7 @@ class CentralPickup:
         context.deadline = min(context.deadline, time.monotonic() + self.settings.seconds)
         self.context, self.effort = context, Effort()
         own = Context(context.seed, context.deadline, lambda text: context.progress(text))
-        self._search, self._has_searched = BranchExchange(case, own), False
+        self._search, self._has_searched = branch_exchange(case, own), False
         self._to_beat: Proposal | None = None
         self._last: Floats | None = None
         self._bound: float | None = None

@@ -41,7 +41,7 @@ def left_to_controls(case: Case, plan: Plan) -> Plan:
     """Its switching and loads alone. The PV that the scenario adds runs wherever it is fed."""
     added = {f"PVSystem.{each.name.lower()}" for each in case.scenario.pv}
     units = [(n, each) for n, each in enumerate(case.network.generators) if each.name in added]
-    steps = []
+    steps: list[PlanStep] = []
     for step, setting in zip(plan.steps, spell_out(plan, case.network), strict=True):
         fed = _fed_buses(case.at(len(steps)), setting.closed) if units else np.zeros(0, dtype=bool)
         sun = case.timeline.generator_factors[len(steps)] if case.timeline else None

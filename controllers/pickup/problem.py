@@ -14,15 +14,23 @@ from controllers.model.corrections import (
     with_margins,
 )
 from controllers.model.grid import Grid
-from controllers.model.lindistflow import Flow, FlowModel, Formulation, serve_firm_loads
+from controllers.model.lindistflow import (
+    Flow,
+    FlowModel,
+    Formulation,
+    demand_factors,
+    serve_firm_loads,
+)
 from controllers.model.prediction import plan_steps
 from controllers.model.program import Builder, Role, sparse
 from controllers.model.radiality import Switching, Wiring, add_switching
+from controllers.model.timed.units import grid_links
 from controllers.pickup.plain import isolating_operations
 from feeders.arrays import Floats, Ints
 from feeders.case import Case
 from feeders.network.state import AcState
 from feeders.scenario.plan import Plan, Setting
+from feeders.units import Former
 
 
 class PickupProblem:
@@ -62,12 +70,19 @@ class PickupProblem:
         shares = self._pick_up_loads(builder)
         serve_firm_loads(builder, self.case, self.wiring, switching, shares)
         flow = FlowModel(builder, self.case, self.wiring, switching, corrections).add(shares)
-        limit_supply(builder, self.grid, flow, corrections)
+        limit_supply(builder, self.grid, flow, corrections, self.case.formers)
         self._limit_operations(builder, switching.closed)
         return Formulation(builder.build(), switching, flow)
 
     def plan(self, formulation: Formulation, x: Floats) -> Plan:
-        steps = plan_steps(self.case, self.wiring, formulation.switching, formulation.flow, x)
+        steps = plan_steps(
+            self.case,
+            self.wiring,
+            formulation.switching,
+            formulation.flow,
+            x,
+            not self.case.scenario.loads.stay_restored,
+        )
         return Plan(scenario=self.case.scenario.name, steps=steps)
 
     def objective(self, cost: float) -> float:
@@ -77,23 +92,28 @@ class PickupProblem:
     def _isolate_and_reconfigure(self, builder: Builder) -> Switching:
         """(12), (13), and the second term of (1)."""
         case, wiring = self.case, self.wiring
-        isolating = np.isin(wiring.switch_names, list(case.isolating_switches))
+        periods = list(map(case.at, range(case.steps)))
+        isolating = np.array(
+            [np.isin(wiring.switch_names, list(e.isolating_switches)) for e in periods]
+        )
+        faulted = np.array([each.faulted_buses for each in periods])
         costs_kw = dict(zip(case.network.switches, case.switch_costs_kw, strict=True))
         switches = (case.network.branches[index] for index in self.grid.switches)
         cost = np.array([costs_kw[each] for each in switches]) / self.grid.base_kva
         builder.constant += float(cost @ wiring.normally_closed) * case.steps
         closing_cost = np.where(wiring.normally_closed, -cost, cost)
-        return add_switching(builder, wiring, case.faulted_buses, isolating, closing_cost)
+        return add_switching(builder, wiring, faulted, isolating, closing_cost)
 
     def _pick_up_loads(self, builder: Builder) -> Ints:
         """(2), (3) at a constant power factor, (11), and the first term of (1)."""
         case, loads, power = self.case, self.grid.loads, self.grid.load_pu
         roles = np.where(case.dispatchable | ~case.may_shed, Role.SHARE, Role.PICKUP)
-        weighted_load = case.priority * np.abs(power.real)
+        weighted_load = case.priority * np.abs(power.real) * demand_factors(case, case.steps)
         shares = builder.variables(
             roles, loads.bus, 0, loads.attached, cost=-weighted_load, start=1, size=np.abs(power)
         )
-        builder.rows(loads.bus, [(1, shares[1:]), (-1, shares[:-1])], lower=0)
+        if case.timeline is None:  # otherwise the rows of cold load have it, where it holds
+            builder.rows(loads.bus, [(1, shares[1:]), (-1, shares[:-1])], lower=0)
         return shares
 
     def _limit_operations(self, builder: Builder, closed: Ints) -> None:
@@ -108,13 +128,25 @@ class PickupProblem:
                 bus, [(1, moved[:1]), (sign, closed[:1])], lower=sign * wiring.normally_closed
             )
             builder.rows(bus, [(1, moved[1:]), (sign, closed[1:]), (-sign, closed[:-1])], lower=0)
-        total = sparse([(0, switch, 1.0) for switch in range(len(bus))], (1, len(bus)))
+        total = sparse(
+            [
+                (0, n, 1.0 * (e not in self.case.breakers))
+                for n, e in enumerate(wiring.switch_names)
+            ],
+            (1, len(bus)),
+        )
         builder.rows(self.grid.node_bus[:1], [(total, moved)], upper=most)
 
 
-def limit_supply(builder: Builder, grid: Grid, flow: Flow, corrections: Corrections) -> None:
-    """(6), over all sources and phases."""
-    total = sparse([(0, link, 1.0) for link in grid.source_links], (1, len(grid.link_end)))
+def limit_supply(
+    builder: Builder,
+    grid: Grid,
+    flow: Flow,
+    corrections: Corrections,
+    formers: tuple[Former, ...] = (),
+) -> None:
+    """(6), over all the grid's sources and phases."""
+    total = sparse([(0, link, 1.0) for link in grid_links(grid, formers)], (1, len(grid.link_end)))
     for axis, power in enumerate((flow.p, flow.q)):
         least, most = (each[:, [axis]] for each in corrections.supply_pu)
         if np.isfinite([least, most]).any():

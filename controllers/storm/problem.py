@@ -11,18 +11,16 @@ from controllers.model.corrections import Corrections, predicted_pu, uncorrected
 from controllers.model.grid import Grid
 from controllers.model.lindistflow import Flow, FlowModel, Formulation, serve_firm_loads
 from controllers.model.prediction import plan_steps
-from controllers.model.program import INVERTER_SIDES, Builder, Role, directions
+from controllers.model.program import Builder, Role
 from controllers.model.radiality import Switching, Wiring
+from controllers.model.timed.units import add_former, source_links
 from controllers.solvers.rounding import rounding_tiers
 from feeders.arrays import Bools, Floats, Ints
 from feeders.case import Case
 from feeders.network.state import AcState
 from feeders.scenario.plan import Plan, PlanStep, Setting, spell_out
 from feeders.storm.feeder import StormFeeder
-from feeders.units import Former
 
-# Of a forming generator's rating, for each refit so far.
-_FORMING_MARGIN = 0.003
 # A model is close enough to AC within these: in pu, and of the load served.
 _CLOSE_VOLTAGE_PU, _CLOSE_POWER = 9e-4, 2.5e-3
 
@@ -47,7 +45,9 @@ class StormModel:
         self.is_operable: Bools = np.array([name in own for name in self.position], dtype=bool)
         self.load_zone: Ints = wiring.node_zone[grid.loads.node]
         self.source_zones: list[int] = sorted(set(wiring.node_zone[grid.source_links].tolist()))
-        self.former_of_zone = {int(wiring.node_zone[self.links(f)[0]]): f for f in feeder.formers}
+        self.former_of_zone = {
+            int(wiring.node_zone[source_links(grid, f)[0]]): f for f in feeder.formers
+        }
         ends = [grid.links_of[index][0] for index in grid.switches]
         self.switch_zones: Ints = wiring.node_zone[[grid.link_start[ends], grid.link_end[ends]]]
         # The programme's costs are divided by this, so that a typical load costs 1 for each pu.
@@ -59,9 +59,6 @@ class StormModel:
     def tiers(self, islands: Sequence[Island]) -> tuple[Ints, Ints]:
         on = {at for each in islands for at in each.switches}
         return rounding_tiers(self.case.network, {n: at in on for n, at in self.position.items()})
-
-    def links(self, former: Former) -> Ints:
-        return self.grid.index[list(former.source.terminals[0])]
 
     def uncorrected(self, steps: int = 1) -> Corrections:
         return uncorrected(self._over(steps), self.grid)
@@ -98,39 +95,13 @@ class StormModel:
         factors = feeder.generator_factors[list(levels)]
         most_kw = factors * [each.max_kw for each in grid.network.generators]
         builder.rows(grid.generators.bus, [(1, flow.generator_p)], upper=most_kw / grid.base_kva)
-        room = 1 - _FORMING_MARGIN * corrections.rounds
-        for former in feeder.formers:
-            self._form_or_follow(builder, switching, flow, former)
-            self._limit_each_phase(builder, flow, former, most_kw[:, [former.index]], room)
+        for each in feeder.formers:
+            breaker, own_kw = (
+                switching.closed[:, [self.position[each.breaker]]],
+                most_kw[:, [each.index]],
+            )
+            add_former(builder, grid, flow.powers, each, breaker, own_kw, corrections.rounds)
         return flow
-
-    def _form_or_follow(
-        self, builder: Builder, switching: Switching, flow: Flow, former: Former
-    ) -> None:
-        most = former.generator.kva / self.grid.base_kva
-        breaker = switching.closed[:, [self.position[former.breaker]]]
-        for power in (flow.generator_p, flow.generator_q):
-            for sign in (1, -1):
-                terms = [(sign, power[:, [former.index]]), (most, breaker)]
-                builder.rows(self.grid.generators.bus[[former.index]], terms, upper=most)
-
-    def _limit_each_phase(
-        self, builder: Builder, flow: Flow, former: Former, most_kw: Floats, room: float
-    ) -> None:
-        """(3b) and (3c), with an equal part of the rating for each phase."""
-        links, unit = self.links(former), former.generator
-        bus, p, q = self.grid.link_bus[links], flow.p[:, links], flow.q[:, links]
-        scale = room / former.phases / self.grid.base_kva
-        builder.rows(bus, [(1, p)], -unit.max_kw * scale, most_kw * scale)
-        builder.rows(bus, [(1, q)], unit.min_kvar * scale, unit.max_kvar * scale)
-        reach = unit.kva * scale * np.cos(np.pi / INVERTER_SIDES)
-        for normal in directions(INVERTER_SIDES) * np.exp(1j * np.pi / INVERTER_SIDES):
-            builder.rows(bus, [(normal.real, p), (normal.imag, q)], -reach, reach, lazy=True)
-        # It takes no power back in all. The margin goes with the load, so that none is feasible.
-        total = sp.csr_array(
-            np.ones((len(links), len(links))) - 10 * (1 - room) * np.eye(len(links))
-        )
-        builder.rows(bus, [(total, p)], lower=0, lazy=True)
 
     def on_paper(self, level: int) -> Formulation:
         """One step on the paper's lossless model."""
@@ -198,12 +169,7 @@ class StormModel:
             for name, at in self.position.items()
             if self.is_operable[at]
         }
-        forming = [link for former in self.feeder.formers for link in self.links(former)]
-        grid_pu = x[flow.p[0, np.setdiff1d(self.grid.source_links, forming)]].sum()
-        assert step.prediction is not None
-        source_kw = round(float(grid_pu) * self.grid.base_kva, 3)
-        prediction = step.prediction.model_copy(update={"source_kw": source_kw})
-        return step.model_copy(update={"switches": switches, "prediction": prediction})
+        return step.model_copy(update={"switches": switches})
 
     def setting(self, step: PlanStep, level: int, unrepaired: Sequence[str]) -> Setting:
         """The step with its damaged lines open, and with its loads at their profiles."""

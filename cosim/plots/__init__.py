@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from cosim.plots._painter import figure_of as _figure_of
 from cosim.report.drawing import charts as _charts
 from cosim.report.drawing import maps as _maps
+from cosim.report.drawing import timeline as _timeline
 from cosim.report.drawing.feeder import Feeder as _Feeder
 from cosim.report.drawing.feeder import StepState as _StepState
 from cosim.result import Result
@@ -19,9 +20,11 @@ __all__ = [
     "crew_routes",
     "crew_timetable",
     "feeder_map",
+    "islands",
     "model_error",
     "residuals",
     "restoration",
+    "state_of_charge",
     "voltage_profile",
 ]
 
@@ -54,6 +57,16 @@ def model_error(result: Result, step: int | None = None) -> Figure:
 def residuals(result: Result) -> Figure:
     """Primal and dual residuals, with the algorithm's phases and the corrections marked."""
     return _figure_of([_charts.residuals(result)])
+
+
+def state_of_charge(result: Result) -> Figure:
+    """What each battery holds and each generator's fuel, through time."""
+    return _figure_of([_timeline.state_of_charge(result)])
+
+
+def islands(result: Result) -> Figure:
+    """Which unit forms each zone's island, through time."""
+    return _figure_of([_timeline.islands(result)])
 
 
 def crew_routes(result: Result) -> Figure:

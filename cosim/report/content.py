@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cosim.report.drawing import charts, maps
+from cosim.report.drawing import charts, maps, timeline
 from cosim.report.drawing.feeder import Feeder, StepState
 from cosim.report.drawing.marks import Chart
 from cosim.results import wording
@@ -58,6 +58,11 @@ def drawings(result: ResultData) -> dict[str, Any]:
         "whole": {
             "restoration": [charts.restoration(result)],
             "residuals": _if_it_applies(charts.residuals, result),
+            "timeline": [
+                chart
+                for draw in (timeline.state_of_charge, timeline.islands)
+                for chart in _if_it_applies(draw, result)
+            ],
             "crews": routes + _if_it_applies(charts.crew_timetable, result),
             "boundaries": _if_it_applies(charts.boundary_powers, result),
         },

@@ -89,6 +89,10 @@ class ResultData(Record):
         return self.steps[-1].served_kw
 
     @property
+    def final_demand_kw(self) -> float:
+        return self.timeline.demand_kw[-1] if self.timeline else self.layout.load_kw
+
+    @property
     def warnings(self) -> list[Violation]:
         return [each for step in self.steps for each in step.warnings]
 

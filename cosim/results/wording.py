@@ -63,8 +63,13 @@ def cautions(result: ResultData) -> list[str]:
 
 
 def outcome(result: ResultData) -> str:
-    served = f"{result.final_served_kw:,.0f} of {result.layout.load_kw:,.0f} kW"
+    served = f"{result.final_served_kw:,.0f} of {result.final_demand_kw:,.0f} kW"
     sentence = f"The last step serves {served}."
+    if line := result.timeline:
+        sentence += (
+            f" In {len(result.steps) * line.step_min / 60:g} h, {line.served_kwh:,.0f} kWh are "
+            f"served and {line.unserved_kwh:,.0f} kWh are not."
+        )
     if (count := result.customers) and count.interrupted:
         sentence += (
             f" Of {counted(count.total, 'customer')}, {count.interrupted:,} lose supply and "

@@ -23,12 +23,10 @@ class Energy(NamedTuple):
 
 
 def add_cold_load(
-    builder: Builder, bus: Ints, on: Ints, cold: ColdLoad, stays_restored: bool, reward: float = 0
+    builder: Builder, bus: Ints, on: Ints, cold: ColdLoad, stays_restored: bool, cost: float = 0
 ) -> Ints:
-    """`ColdLoad.drawn` as variables. It is exact as long as more load is no advantage.
-
-    With `stays_restored`, `on` never falls. Otherwise `reward` is for counting a load as warm.
-    """
+    """`ColdLoad.drawn` as variables. It is exact where more load is no advantage, which
+    a small `cost` on the draw sees to. With `stays_restored`, `on` never falls."""
     steps = builder.steps
     if stays_restored:
         builder.rows(bus, [(1, on[1:]), (-1, on[:-1])], lower=0)
@@ -44,11 +42,11 @@ def add_cold_load(
             terms.append((-fading * np.where(since[:, None] < 0, was_on, 1), on[since.clip(0)]))
             continue
         most = np.where(np.arange(steps)[:, None], 1, was_on)
-        earlier, always_on = always_on, builder.variables(Role.SHARE, bus, 0, most, cost=-reward)
+        earlier, always_on = always_on, builder.variables(Role.SHARE, bus, 0, most)
         builder.rows(bus, [(1, always_on), (-1, on)], upper=0)
         builder.rows(bus, [(1, always_on[1:]), (-1, earlier[:-1])], upper=0)
         terms.append((-fading, always_on))
-    drawn = builder.variables(Role.SHARE, bus, 0, 1 + surplus[0], start=1)
+    drawn = builder.variables(Role.SHARE, bus, 0, 1 + surplus[0], cost=cost, start=1)
     builder.equations(bus, [*terms, (-1, drawn)], 0)
     return drawn
 

@@ -56,11 +56,16 @@ def restoration(result: ResultData) -> Chart:
         np.array([bool(s.violations) for s in steps]),
         8 if len(steps) <= _MANY_STEPS else 4,
     )
+    demand = np.array(result.timeline.demand_kw if result.timeline else [load_kw] * len(steps))
     edges = np.column_stack([at - 0.5, at + 0.5]).ravel()
     drawn: list[Mark] = [
         _bars(Pen("Load served", "#8fc1e3"), at[~fails], served[~fails], "kW"),
         _bars(Pen("Load served, step fails", "#f0aaa4"), at[fails], served[fails], "kW"),
-        _level(Pen("Nominal load", marks.GREY, 1.2, dashed=True), x, load_kw),
+        Line(
+            Pen("Demand" if result.timeline else "Nominal load", marks.GREY, 1.2, dashed=True),
+            edges,
+            demand.repeat(2),
+        ),
         Line(Pen("Supply limit", marks.ORANGE, 2), edges, supply.repeat(2)),
         Points(
             Pen(
@@ -74,7 +79,7 @@ def restoration(result: ResultData) -> Chart:
     ]
     if np.abs(generated).max() > 0.5:
         drawn.append(Points(Pen("From generators", marks.GREEN, size), at, generated, "diamond"))
-    y = span(served, source, generated, supply, [load_kw], least=1, from_zero=True)
+    y = span(served, source, generated, supply, demand, least=1, from_zero=True)
     return Chart("Load restored against supply", x, Axis("Power (kW)", y), drawn)
 
 

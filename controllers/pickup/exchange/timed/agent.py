@@ -114,7 +114,7 @@ class TimedAgent(AreaAgent):
     def close_step(self) -> tuple[float, float]:
         """Enters the present dispatch in its books.
 
-        Returns the worth that it serves, and that of the loads which it takes back from earlier steps.
+        Returns the worth that it serves, and the worth that it takes back from earlier steps.
         """
         step, shares, outputs = (
             self._step,
@@ -201,11 +201,13 @@ class TimedAgent(AreaAgent):
         traits = np.array([alone, decisions.zone[moves.decision], is_kvar, moves.length > 0])
         bundle = np.unique(traits[:, is_other], axis=1, return_inverse=True)[1].reshape(-1, 1)
         effects = (slopes[:, moves.level] * moves.change).real[:, is_other]
+        least_kw, most_kw = decisions.output_range_kw()
         return BidsAhead(
             (decisions.rated_worth * factors) @ self._lots,
             is_live[loads] @ self._lots,
             (slopes[:, loads].real * factors * is_live[loads]) @ self._lots,
-            *(each[self._stored] for each in decisions.output_range_kw()),
+            least_kw[self._stored],
+            most_kw[self._stored],
             per_kw,
             effects @ (bundle == np.arange(bundle.max(initial=-1) + 1)),
             used,

@@ -15,7 +15,7 @@ from controllers.agents.tree import AgentTree
 from controllers.pickup.exchange.area.agent import AreaAgent
 from controllers.pickup.exchange.area.decisions import NEGLIGIBLE, Scale
 from controllers.pickup.exchange.diagram import Diagram, Switching
-from controllers.pickup.exchange.dispatch import FINE, Dispatch
+from controllers.pickup.exchange.dispatch import Dispatch
 from controllers.pickup.exchange.horizon import (
     TRIALS_PER_AUCTION,
     supply_limits,
@@ -31,6 +31,7 @@ from feeders.case import Case
 
 _MOST_PASSES, _MOST_TRIMS = 3, 8
 _LITTLE = 0.005  # of all the worth served: to take back less does not pay for another pass
+_ROUGH = 2.0  # of a score: how closely a step is rehearsed
 _INERTIA = 5.0  # of a score: the least gain for which a switching changes while the faults do not
 
 
@@ -108,11 +109,11 @@ class Rolling:
             self._enter(step, [Budgets(kw, 0 * kw, 1) for kw in even], is_rehearsal=True)
             if self._is_first_of_its_period(step):
                 search = self._search(diagram, Rules(lambda _: True, False, False))
-                self._run(search, diagram.plain, self._effort[0] // len(self._diagrams))
+                self._run(search, diagram.plain, self._effort[0] // self._case.steps)
                 self._found[step] = search.best.switching
                 dispatch.switch(*diagram.states(search.best.switching))
                 dispatch.recall(search.best.ticket)
-            dispatch.relax(FINE)
+            dispatch.relax(_ROUGH)
             room = dispatch.lot(dispatch.survey()).room[:-1]
             yield Ahead(room, self._tree.ask(TimedAgent.bid_ahead))
 
