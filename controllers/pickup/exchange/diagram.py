@@ -115,6 +115,9 @@ class Diagram:
     def ties(self, switching: Switching) -> frozenset[int]:
         return switching.closed - self._normal
 
+    def opened(self, switching: Switching) -> frozenset[int]:
+        return self._normal - switching.closed
+
     def gangs_at(self, block: int) -> list[int]:
         return [gang for gang, _, _ in self._at[block]]
 

@@ -50,6 +50,7 @@ class Rules(NamedTuple):
     switches_only: bool  # whether some loads may not be shed
     picks_up_singly: bool
     inertia: float = 0.0  # a cost on every switching but the first
+    least_gain: float = 0.0  # for which an open point moves; after enough trials, at each move
 
 
 class Search:
@@ -72,7 +73,7 @@ class Search:
 
         After `enough` trials it goes on only from the best, until that is so.
         """
-        self._start = start
+        self._start, self._enough = start, enough
         self._try(start, -np.inf)
         while self._queue and len(self.trials) < most and not self._dispatch.out_of_time:
             trial, best = heapq.heappop(self._queue)[-1], self.best
@@ -123,6 +124,7 @@ class Search:
     def _cost(self, switching: Switching) -> float:
         cost_kw, diagram = self._diagram.cost_kw(switching.closed), self._diagram
         cost = self._stakes.per_kw * cost_kw + OPERATION * diagram.operations(switching.closed)
+        cost += self._rules.least_gain * len(diagram.opened(switching))
         return cost + self._rules.inertia * (switching.closed != self._start.closed)
 
     def _enqueue(self, trial: Trial) -> None:
@@ -196,6 +198,7 @@ class Search:
                     break
                 is_under_way = move.is_exchange
             trial = self.trials[switching.closed]
-            if move.is_exchange and trial.served < best.served - _ROUGH:
+            wanted = self._rules.least_gain * (len(self.trials) > self._enough)
+            if move.is_exchange and trial.served < best.served - _ROUGH + wanted:
                 break
             best = max(best, trial, key=lambda each: each.score)

@@ -32,6 +32,8 @@ from feeders.case import Case
 _MOST_PASSES, _MOST_TRIMS = 3, 8
 _LITTLE = 0.005  # of all the worth served: to take back less does not pay for another pass
 _ROUGH = 2.0  # of a score: how closely a step is rehearsed
+# An island's trials differ by their tolerance alone, which must not move its open points.
+_LEAST_GAIN = 2.0
 _INERTIA = 5.0  # of a score: the least gain for which a switching changes while the faults do not
 
 
@@ -108,8 +110,8 @@ class Rolling:
             ]
             self._enter(step, [Budgets(kw, 0 * kw, 1) for kw in even], is_rehearsal=True)
             if self._is_first_of_its_period(step):
-                search = self._search(diagram, Rules(lambda _: True, False, False))
-                self._run(search, diagram.plain, self._effort[0] // self._case.steps)
+                search = self._search(diagram, Rules(lambda _: True, False, False, 0, _LEAST_GAIN))
+                self._run(search, diagram.plain, self._effort[0] // (3 * len(self._diagrams)))
                 self._found[step] = search.best.switching
                 dispatch.switch(*diagram.states(search.best.switching))
                 dispatch.recall(search.best.ticket)
@@ -167,6 +169,7 @@ class Rolling:
             self._switches_only,
             self._switches_only,
             inertia,
+            0 if must_search else _LEAST_GAIN,
         )
         search, share = self._search(diagram, rules), enough // self._case.steps
         if is_new and step not in self._found:
