@@ -13,6 +13,7 @@ from cosim.results.wording import figure
 from cosim.studies.arguments import Progress
 from feeders.errors import InputError, NoPlanError, suggestion
 from feeders.scenario import catalogue
+from feeders.scenario.scenario import load_scenario
 from validation import references
 from validation.references import METHODS, Line, Method
 
@@ -36,6 +37,8 @@ def methods(scenario: str, everything: bool, as_published: bool, record: bool) -
     """A paper's own method can be slow: unasked, it is only checked, and only if it is quick."""
     if as_published:
         return ["as published"]
+    if load_scenario(scenario).timed_keys:  # no paper's method can run it
+        return ["ours"]
     is_checked = not record and is_quick(scenario, "as published")
     return METHODS if everything or is_checked else ["ours"]
 
@@ -90,6 +93,8 @@ def figures(result: Result, published: Sequence[str]) -> dict[str, float]:
         "v_min_pu": min((step.v_min_pu for step in steps if step.v_min_pu), default=None),
         "v_max_pu": max((step.v_max_pu for step in steps if step.v_max_pu), default=None),
         "iterations": result.iterations,
+        "served_kwh": result.timeline and result.timeline.served_kwh,
+        "unserved_kwh": result.timeline and result.timeline.unserved_kwh,
     }
     others = {
         "operations": sum(len(step.switched) for step in steps),
