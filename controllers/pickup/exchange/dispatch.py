@@ -129,10 +129,13 @@ class Dispatch:
                 lot.room[-1] = self.narrow(moved)
             clearing = self.hold_auction(state, lot, freedom, tolerance, floor - state.score)
             self.tree.ask(AreaAgent.move)
+            is_stuck = abs(state.score + clearing.gain - promised) < abs(promised) / 100
             promised, before = state.score + clearing.gain, _merit(state, clearing.prices)
             self.record("relax", state, promised - before)
             moved, repair = clearing.used[-1], state.score - before
             if promised + clearing.regret < floor or self.out_of_time:
+                break
+            if is_stuck and not clearing.keeps_limits:  # no dispatch keeps them
                 break
             is_near = repair <= 5 * tolerance and state.worst_pu <= _ROUGH_STEP_PU * tolerance
             if promised - before <= tolerance and (is_near or moved <= tolerance):
