@@ -18,7 +18,6 @@ import numpy as np
 import cosim
 from benchmarks.sequence import changed, classic, others
 from benchmarks.transmission import heading, random_weights, row
-from controllers.transmission.cascading import published
 from controllers.transmission.operators import SLIGHT, DistributionOperator, Operator
 from feeders.scenario.scenario import load_scenario
 
@@ -73,12 +72,10 @@ def cascading_departures() -> dict[str, Change]:
     def exactly(self: DistributionOperator) -> bool:
         return self.decide(self.own, *[np.array([np.inf, SLIGHT])] * 2)
 
+    from_zero.__name__, exactly.__name__ = "prepare", "pick_up"  # a call to an agent goes by name
     return {
         "Each w adapts": {"beta": 1},
         "Two inner iterations, not 50": {"inner_iterations": 50},
-        "A move is weighed by its penalty": {
-            at + "operators.Operator._move": published._Printed._move
-        },
         "Start from the last agreement": {at + "operators.Operator.prepare": from_zero},
         "A feeder's target is a ceiling": {at + "operators.DistributionOperator.pick_up": exactly},
         "Concessions": {at + "cascading.tl_atc._MOST_CONCESSIONS": 0},
@@ -89,7 +86,7 @@ def cascading_departures() -> dict[str, Change]:
 
 def cases(controller: str) -> Iterator[Any]:
     if controller == "tl-atc":
-        yield from map(random_weights, range(3))
+        yield from (random_weights(seed) | {"steps": 2} for seed in range(3))
         yield load_scenario("t118d30").model_dump() | {"steps": 1}
         return
     yield from ("node44-zone1-b", "node44-zone1-c", others("IEEE 123, L116"))

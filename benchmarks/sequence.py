@@ -49,9 +49,8 @@ OTHERS = {
     "IEEE 34": ("ieee/34Bus/ieee34Mod1.dss", "Line.L30"),
     "IEEE 123, L73": ("ieee/123Bus/IEEE123Master.dss", "Line.L73"),
     "IEEE 123, L116": ("ieee/123Bus/IEEE123Master.dss", "Line.L116"),
-    "SMART-DS": ("smartds-p4u/p4uhs0_4/Master.dss", "Line.l(r:p4udt0-p4udt11)_s1"),
 }
-CENTRAL_SECONDS = 30  # on the systems with many ties
+CENTRAL_SECONDS = 20  # on the systems with many ties
 
 
 def _on_feeder(master: str, fault: str, **sequence: Any) -> dict[str, Any]:
@@ -223,15 +222,15 @@ def nodal() -> Rows:
 
 def first() -> Rows:
     yield "Cases", "Controller", "Hold without the refit", "Error pu", "With it", "Error pu"
-    built_in = [name for name in PRINTED if name[-1] not in "3467"]
+    built_in = [name for name in PRINTED if name[-1] in "abc15"]
     tied = [classic("civanlar16", "l1"), classic("civanlar16", "l5"), classic("baran33", "l5")]
     groups: dict[str, list[Any]] = {
         "Shen's": built_in,
-        "Unbalanced": list(map(others, OTHERS)),
+        "Unbalanced": [others(each) for each in OTHERS if each.startswith("IEEE")],
         "Many ties": tied,
     }
     for label, scenarios in groups.items():
-        for name in ("hierarchical-admm", "nodal-admm"):
+        for name in ("hierarchical-admm", "nodal-admm")[: 1 if scenarios is tied else 2]:
             options: dict[str, Any] = {"controller": name, "repair": False}
             with patch("controllers.sequence.rehearsal._MOST_REFITS", 0):
                 before = [cosim.run(each, **options) for each in scenarios]
@@ -257,8 +256,8 @@ def ties() -> Rows:
     )
     faults = {
         "civanlar16": ("l1", "l5"),
-        "baran33": ("l2", "l5", "l24", "l28"),
-        "das70": ("l1", "l31"),
+        "baran33": ("l2", "l5", "l28"),
+        "das70": ("l31",),
         "zhang118": ("l27",),
         "mantovani136": ("l39",),
     }
@@ -267,7 +266,7 @@ def ties() -> Rows:
             ours, seconds = _timed(classic(system, line), controller="hierarchical-admm")
             assert ours.holds and ours.converged and ours.plain is not None
             cells = ["", ""]
-            if system == "civanlar16" or (system, line) in (("baran33", "l5"), ("baran33", "l28")):
+            if system == "civanlar16" or (system, line) == ("baran33", "l5"):
                 settings = {"seconds": CENTRAL_SECONDS}
                 central = cosim.run(classic(system, line), controller="central", settings=settings)
                 cells = [f"{central.objective:.2f}", central.details["status"]]

@@ -123,10 +123,9 @@ class Operator:
 
     def _move(self, sign: int) -> float:
         """Solve (17) or (32) for what was last heard. `sign` is that of own power in σ."""
-        before, rho = self.own, 2 * self.w**2
-        self.minimise(sign * self.v, rho)
-        # Under a heavy penalty a short move can still stand for a large gain.
-        return float((np.abs(self.own - before) * np.maximum(rho, 1)).max())
+        before = self.own
+        self.minimise(sign * self.v, 2 * self.w**2)
+        return float(np.abs(self.own - before).max())
 
     def minimise(self, price: Floats, rho: Floats) -> None:
         """The own cost + price · σ + ½ ρ σ², where σ is the own boundary less the one heard."""

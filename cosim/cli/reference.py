@@ -40,7 +40,8 @@ def methods(scenario: str, everything: bool, as_published: bool, record: bool) -
     if load_scenario(scenario).timed_keys:  # no paper's method can run it
         return ["ours"]
     is_checked = not record and is_quick(scenario, "as published")
-    return METHODS if everything or is_checked else ["ours"]
+    is_known = record or references.recorded(scenario, "as published") is not None
+    return METHODS if (everything and is_known) or is_checked else ["ours"]
 
 
 def rerun(

@@ -17,6 +17,12 @@ _CORNERS_MW = np.append(0, 2e-4 * 1.3 ** np.arange(60))
 class _WholeDecisions(Operator):
     widths = np.append(np.diff(_CORNERS_MW)[:-1], np.inf)
 
+    def _move(self, sign: int) -> float:
+        """Whole decisions need a heavy penalty, under which a short move proves little."""
+        before = self.own
+        super()._move(sign)
+        return float((np.abs(self.own - before) * np.maximum(2 * self.w**2, 1)).max())
+
     def minimise(self, price: Floats, rho: Floats) -> None:
         slopes = np.outer(rho, (_CORNERS_MW[1:] + _CORNERS_MW[:-1]) / 2)
         self.solver.penalise(slopes + price[:, None], slopes - price[:, None])

@@ -39,12 +39,6 @@ class _Printed(Operator):
         super().prepare(time_is_free, shed_only)
         self.own, self.heard, self.v = np.zeros((3, len(self.own)))
 
-    def _move(self, sign: int) -> float:
-        """In MW, as (A-1) and (A-2) have it."""
-        before = self.own
-        self.minimise(sign * self.v, 2 * self.w**2)
-        return float(np.abs(self.own - before).max())
-
     def round(self) -> bool:
         """(61) or (62), with its own boundary MW fixed. Returns whether a decision changed."""
         prices = np.resize([np.inf, SLIGHT], len(self.own))

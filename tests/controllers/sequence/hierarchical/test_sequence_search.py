@@ -21,7 +21,7 @@ def test_the_estimate_is_close_to_what_ac_measures(built_in):
     prices, chosen = controller.problem.prices, controller.coordinator.choose(lambda: False)[0]
     assert result.details["costs"]["shedding"] > 1 and controller.effort.iterations == 0
     estimate = chosen.cost * prices.scale + 8 * prices.dead_zones.sum()
-    assert estimate == pytest.approx(result.objective, rel=0.03)  # it keeps no margin
+    assert estimate == pytest.approx(result.objective, rel=0.03)
 
 
 def test_the_search_finds_the_cheapest_of_all_orders():
