@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cosim import plots
+    from cosim.agents.agent import Agent
     from cosim.api import run, validate
     from cosim.comparison import compare
     from cosim.inspection import inspect
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from feeders.errors import CosimError, InputError
 
 __all__ = [
+    "Agent",
     "CosimError",
     "InputError",
     "Plant",
@@ -39,6 +41,7 @@ __all__ = [
 
 # Imported on first use, so that `cosim --help` answers at once.
 _HOMES = {
+    "Agent": "cosim.agents.agent",
     "CosimError": "feeders.errors",
     "InputError": "feeders.errors",
     "Plant": "cosim.plant",

@@ -13,6 +13,8 @@ from controllers.agents.channel import Channel
 from controllers.agents.context import Context
 from controllers.base import Controller, Maker
 from controllers.registry import CONTROLLERS, controller_class, papers_controller
+from cosim.agents.agent import Agent
+from cosim.agents.controller import OwnAgents, checked_agent
 from cosim.result import Result
 from cosim.runtime.hosting import open_teams
 from cosim.studies import recording
@@ -26,7 +28,7 @@ from cosim.studies.arguments import (
     resolve_plan,
     resolve_scenario,
 )
-from cosim.studies.own_controller import Adapter, OwnController, checked_own
+from cosim.studies.own_controller import Adapter, OwnController, checked_own, require_pickup
 from cosim.studies.registry import open_study
 from feeders.errors import InputError
 from feeders.opendss.engine import Engine
@@ -35,11 +37,13 @@ from feeders.scenario.plan import Plan
 from feeders.scenario.scenario import Scenario
 from validation.verdict import Replay
 
+Own = OwnController | Agent | type[OwnController] | type[Agent]
+
 
 def run(
     scenario: ScenarioSource,
     *,
-    controller: str | OwnController | None = None,
+    controller: str | Own | None = None,
     faults: Sequence[str] = (),
     supply_kw: Sequence[float] | None = None,
     switches: Sequence[str] = (),
@@ -79,8 +83,7 @@ def run(
     elif as_published:
         raise InputError("a controller of your own has no published form", field="as_published")
     else:
-        own = checked_own(controller, resolved)
-        name, kind = type(own).__name__, partial(Adapter, own)
+        name, kind = own_controller(controller, resolved)
 
     channel = Channel(resolved.communication, seed)
     # The matrices are so small that more threads only get in each other's way.
@@ -113,6 +116,18 @@ def run(
         latency_ms=resolved.communication.latency_ms,
         distributed_seconds=apart_seconds if channel.round else None,
     )
+
+
+def own_controller(given: Own, scenario: Scenario) -> tuple[str, Maker[Any, Controller]]:
+    """The name and the maker of a user's own controller, or of their own agents."""
+    own = given() if isinstance(given, type) else given
+    kind: Maker[Any, Controller]
+    if isinstance(own, Agent):
+        kind = partial(OwnAgents, checked_agent(own))
+    else:
+        kind = partial(Adapter, checked_own(own))
+    require_pickup(scenario, type(own).__name__)
+    return type(own).__name__, kind
 
 
 def validate(

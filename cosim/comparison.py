@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import count
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from controllers.registry import controller_class, fitting
-from cosim.api import run
+from cosim.api import Own, own_controller, run
 from cosim.result import Result
 from cosim.studies.arguments import Progress, ScenarioSource, resolve_scenario
 from feeders.errors import NoPlanError
@@ -48,7 +49,7 @@ SHOWN = {
 def compare(
     scenario: ScenarioSource,
     *,
-    controllers: Sequence[str] = (),
+    controllers: Sequence[str | Own] = (),
     as_published: bool = False,
     faults: Sequence[str] = (),
     supply_kw: Sequence[float] | None = None,
@@ -61,16 +62,21 @@ def compare(
 ) -> "DataFrame":
     """One row for each controller; by default, all that fit. The time limit is for each.
 
+    A user's own controllers and agents may stand among the names.
     A published form gets a further row, if no controller is named or with `as_published`.
     """
     from pandas import DataFrame
 
     resolved = resolve_scenario(scenario, faults, supply_kw, switches, switches_only=switches_only)
-    wanted = [controllers] if isinstance(controllers, str) else controllers
-    names = list(dict.fromkeys(wanted or fitting(resolved)))
+    wanted = [controllers] if isinstance(controllers, str | type) else list(controllers)
     published = fitting(resolved, as_published=True) if as_published or not wanted else []
     runs: dict[str, dict[str, Any]] = {}
-    for name in names:
+    for name in wanted or fitting(resolved):
+        if not isinstance(name, str):
+            label, _ = own_controller(name, resolved)
+            labels = (f"{label} {n}" if n > 1 else label for n in count(1))
+            runs[next(each for each in labels if each not in runs)] = {"controller": name}
+            continue
         controller_class(name, resolved)
         runs[name] = {"controller": name}
         if name in published:

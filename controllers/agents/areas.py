@@ -5,8 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from controllers.model.program import Program, Role, Rows
-from feeders.arrays import Bools, Ints
+from controllers.model.program import Program, Role, Rows, Variables
+from feeders.arrays import Bools, Floats, Ints
+
+_SMALLEST_FLOW_PU = 0.02
+_SMALLEST_DEVICE_PU = 1e-4
+# Fitted once, for fewest iterations over faults in each zone of IEEE 123 and on IEEE 8500.
+_POWER_WEIGHT, _VOLTAGE_WEIGHT, _TAP_WEIGHT, _LOAD_WEIGHT = 2.0, 30.0, 3.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,20 @@ def partition(program: Program, bus_area: Ints) -> list[Area]:
         }
         areas.append(Area(Program(local, local_rows), held, owned, shared_with))
     return areas
+
+
+def penalty_weights(variables: Variables) -> Floats:
+    """ρ's factor for each variable, such that one price moves all by a like share of their size."""
+    role = variables.role
+    flow = np.maximum(variables.size, _SMALLEST_FLOW_PU)
+    device = np.maximum(variables.size, _SMALLEST_DEVICE_PU)
+    span = np.where(role == Role.SETTING, np.maximum(variables.upper - variables.lower, 1), 1)
+    setting = np.where(span > 1, _TAP_WEIGHT, 1.0)
+    return np.select(
+        [role == Role.POWER, role == Role.VOLTAGE, role == Role.TOPOLOGY],
+        [_POWER_WEIGHT / flow, _VOLTAGE_WEIGHT * flow, 1.0],
+        np.where(role == Role.SETTING, setting, _LOAD_WEIGHT) * device / span,
+    )
 
 
 def _groups(labels: Ints, count: int) -> list[Ints]:

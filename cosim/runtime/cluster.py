@@ -8,6 +8,7 @@ from operator import methodcaller
 from time import perf_counter
 from typing import Any
 
+import cloudpickle
 import dask
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
@@ -95,7 +96,8 @@ class DaskTeam:
     def spawn(self, make: Callable[..., object], arguments: Sequence[tuple[Any, ...]]) -> None:
         count = len(self._hosts)
         shares = [arguments[(host - self._size) % count :: count] for host in range(count)]
-        self._ask(methodcaller("spawn", make, share) for share in shares)
+        # Only cloudpickle can send a class that was written in a notebook or a script.
+        self._ask((methodcaller("spawn", make, each) for each in shares), cloudpickle.dumps)
         self._size += len(arguments)
 
     def call(self, calls: Mapping[int, methodcaller]) -> list[Any]:
@@ -106,11 +108,13 @@ class DaskTeam:
         answers = [iter(each) for each in self._ask(methodcaller("call", e) for e in shares)]
         return [next(answers[number % count]) for number in calls]
 
-    def _ask(self, requests: Iterable[methodcaller]) -> list[Any]:
+    def _ask(
+        self, requests: Iterable[methodcaller], dumps: Callable[[Any], bytes] = pickle.dumps
+    ) -> list[Any]:
         count = len(self._hosts)
         try:
             pending = [
-                host.serve(len(range(index, self._size, count)), pickle.dumps(each))
+                host.serve(len(range(index, self._size, count)), dumps(each))
                 for index, (host, each) in enumerate(zip(self._hosts, requests, strict=True))
             ]
         except (OSError, RuntimeError, ValueError):

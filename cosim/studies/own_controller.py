@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
 from controllers.agents.context import Context, Effort
 from controllers.base import Proposal
 from controllers.model.lindistflow import Formulation
+from controllers.model.program import Program
 from controllers.pickup.plain import objective
 from controllers.pickup.problem import PickupProblem
 from feeders.arrays import Bools, Floats, Ints, Sparse
@@ -52,6 +53,14 @@ class LinearModel:
     row_lower: Floats
     row_upper: Floats
     columns: dict[str, Ints]  # of each load, switch, capacitor and regulator: one for each step
+
+    @classmethod
+    def of(cls, program: Program, columns: dict[str, Ints]) -> "LinearModel":
+        """With copies of all that its user may change."""
+        variables, rows = program.variables, program.rows
+        cost, lower, upper = variables.cost.copy(), variables.lower.copy(), variables.upper.copy()
+        limits = rows.lower.copy(), rows.upper.copy()
+        return cls(cost, lower, upper, variables.integer, rows.matrix, *limits, columns)
 
 
 class Problem:
@@ -102,24 +111,19 @@ class Problem:
 
     @cached_property
     def model(self) -> LinearModel:
-        stated, network = self._formulation, self._pickup.case.network
-        variables, rows = stated.program.variables, stated.program.rows
-        named = (
-            ([each.name for each in network.loads], stated.flow.shares),
-            (self._pickup.wiring.switch_names, stated.switching.closed),
-            ([each.name for each in network.capacitors], stated.flow.capacitors),
-            ([each.name for each in network.regulators], stated.flow.taps),
-        )
-        return LinearModel(
-            variables.cost.copy(),
-            variables.lower.copy(),
-            variables.upper.copy(),
-            variables.integer,
-            rows.matrix,
-            rows.lower,
-            rows.upper,
-            {n: at for names, block in named for n, at in zip(names, block.T, strict=True)},
-        )
+        stated = self._formulation
+        return LinearModel.of(stated.program, named_columns(self._pickup, stated))
+
+
+def named_columns(pickup: PickupProblem, stated: Formulation) -> dict[str, Ints]:
+    network = pickup.case.network
+    named = (
+        ([each.name for each in network.loads], stated.flow.shares),
+        (pickup.wiring.switch_names, stated.switching.closed),
+        ([each.name for each in network.capacitors], stated.flow.capacitors),
+        ([each.name for each in network.regulators], stated.flow.taps),
+    )
+    return {n: at for names, block in named for n, at in zip(names, block.T, strict=True)}
 
 
 class OwnController(Protocol):
@@ -127,37 +131,45 @@ class OwnController(Protocol):
         """A plan with the keys of plan.json, or a solution of `problem.model`."""
 
 
-def checked_own(controller: Any, scenario: Scenario) -> OwnController:
-    own: OwnController = controller() if isinstance(controller, type) else controller
-    name = type(own).__name__
+def checked_own(own: Any) -> OwnController:
     if not callable(getattr(own, "plan", None)):
-        raise InputError("a controller needs a method plan(problem)", name)
+        raise InputError("a controller needs a method plan(problem)", type(own).__name__)
+    return cast(OwnController, own)
+
+
+def require_pickup(scenario: Scenario, name: str) -> None:
     if scenario.problem != "pickup":
         cause = f"your own controller can solve load pickup, not a {scenario.problem} problem"
         raise InputError(f"{cause}; check its plan with validate", name)
     scenario.refuse_timed_keys("your own controller", "check its plan with validate")
-    return own
 
 
-class Adapter:
-    def __init__(self, own: OwnController, case: Case, context: Context) -> None:
-        self._own, self._pickup = own, PickupProblem(case)
-        self.effort = Effort()
+class OwnPickup:
+    """What a user's own controller and their own agents share: the problem, and its corrections."""
+
+    def __init__(self, case: Case) -> None:
+        self.pickup, self.effort = PickupProblem(case), Effort()
 
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
-        self._pickup.correct(settings, states)
+        self.pickup.correct(settings, states)
+
+
+class Adapter(OwnPickup):
+    def __init__(self, own: OwnController, case: Case, context: Context) -> None:
+        super().__init__(case)
+        self._own = own
 
     def propose(self) -> Proposal:
-        problem, where = Problem(self._pickup), f"{type(self._own).__name__}.plan"
+        problem, where = Problem(self.pickup), f"{type(self._own).__name__}.plan"
         answer = self._own.plan(problem)
         if isinstance(answer, Mapping):
             plan = checked(Plan, answer, where)
         else:
-            plan = self._pickup.plan(problem._formulation, _solution(answer, problem.model, where))
+            plan = self.pickup.plan(problem._formulation, _solution(answer, problem.model, where))
         if len(plan.steps) != problem.steps:
             cause = f"the scenario has {problem.steps} steps, and the plan {len(plan.steps)}"
             raise InputError(cause, where=where)
-        return Proposal(plan, objective(self._pickup.case, plan), converged=True)
+        return Proposal(plan, objective(self.pickup.case, plan), converged=True)
 
 
 def _solution(answer: Any, model: LinearModel, where: str) -> Floats:

@@ -8,7 +8,7 @@ from controllers.base import Controller, Maker, Measuring, Proposal
 from controllers.pickup.plain import left_to_controls, objective, plain_plan, serves_all
 from cosim.studies.feeder import FeederStudy
 from cosim.studies.loop import Outcome, Round, plan_and_correct
-from cosim.studies.own_controller import Adapter
+from cosim.studies.own_controller import OwnPickup
 from feeders.case import Case, require_something_to_restore
 from feeders.errors import NoPlanError
 from feeders.scenario.plan import Plan, PlanStep, Prediction, bank_state, set_points
@@ -34,7 +34,11 @@ class PickupStudy(FeederStudy):
             return replace(plan_and_correct(planner, self.replay, context, False), plain=plain)
 
         # A user's own controller is there to be tried, so it is always asked.
-        if plain.replay.holds and serves_all(self.case, plan) and not isinstance(planner, Adapter):
+        if (
+            plain.replay.holds
+            and serves_all(self.case, plan)
+            and not isinstance(planner, OwnPickup)
+        ):
             chosen = self._spelled_out(planner, plain)
             return Outcome([chosen], chosen, "isolation is enough", planner.effort, plain=plain)
         try:

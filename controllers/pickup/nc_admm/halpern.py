@@ -8,16 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.agents.areas import Area
-from controllers.model.program import Role, Variables
+from controllers.agents.areas import Area, penalty_weights
+from controllers.model.program import Variables
 from controllers.pickup.nc_admm.consensus import ConsensusAgent, ConsensusSettings
 from feeders.arrays import Floats
 
 _RHO_RANGE = (0.1, 1000.0)  # as multiples of the first ρ
-_SMALLEST_FLOW_PU = 0.02
-_SMALLEST_DEVICE_PU = 1e-4
-# Fitted once, for fewest iterations over faults in each zone of IEEE 123 and on IEEE 8500.
-_POWER_WEIGHT, _VOLTAGE_WEIGHT, _TAP_WEIGHT, _LOAD_WEIGHT = 2.0, 30.0, 3.0, 0.5
 
 
 class Restart(NamedTuple):
@@ -44,17 +40,7 @@ class HalpernAgent(ConsensusAgent):
         self._inbox = self._heard
 
     def penalty_weights(self, variables: Variables) -> Floats:
-        """Such that one price moves all variables by a like share of their size."""
-        role = variables.role
-        flow = np.maximum(variables.size, _SMALLEST_FLOW_PU)
-        device = np.maximum(variables.size, _SMALLEST_DEVICE_PU)
-        span = np.where(role == Role.SETTING, np.maximum(variables.upper - variables.lower, 1), 1)
-        setting = np.where(span > 1, _TAP_WEIGHT, 1.0)
-        return np.select(
-            [role == Role.POWER, role == Role.VOLTAGE, role == Role.TOPOLOGY],
-            [_POWER_WEIGHT / flow, _VOLTAGE_WEIGHT * flow, 1.0],
-            np.where(role == Role.SETTING, setting, _LOAD_WEIGHT) * device / span,
-        )
+        return penalty_weights(variables)
 
     def cost(self) -> Floats:
         return self.variables.cost

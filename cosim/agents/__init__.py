@@ -1,0 +1,1 @@
+"""A user's own distributed algorithm: the agent that they write, and what runs it."""
