@@ -157,6 +157,10 @@ class Plant:
         return given, setting, self._plant.tried(setting)
 
 
+def network_of(plant: Plant) -> Network:
+    return plant._plant.case.network
+
+
 class _Meters:
     """Where each branch's conductors stand in a state, looked up once."""
 

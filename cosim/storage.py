@@ -33,7 +33,7 @@ def save(result: ResultData, path: Path) -> None:
         files["plan.json"] = result.plan.to_json()
     files["report.html"] = render(result)
     # Last, so that a result.json always stands beside its own files.
-    files["result.json"] = _result_json(result)
+    files["result.json"] = result_json(result)
     folder = OutputFolder(path)
     folder.check(files)
     folder.keep_only(folder.ours - {"result.json"})
@@ -50,7 +50,7 @@ def _already_holds_plan(result: ResultData, path: Path) -> bool:
         return False
 
 
-def _result_json(result: ResultData) -> str:
+def result_json(result: ResultData) -> str:
     """Indented for reading, except that the long columns take one line each."""
     fields = result.model_dump(mode="json")
     indents = {name: None if name in _LONG_FIELDS else 1 for name in fields}

@@ -1,11 +1,12 @@
 """The `cosim` command. Heavy libraries are imported inside the commands that need them."""
 
 import io
+import json
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from rich.console import Console, RenderableType
@@ -16,6 +17,7 @@ from feeders.errors import CosimError, InputError
 
 if TYPE_CHECKING:
     from cosim.result import Result
+    from feeders.scenario.scenario import Scenario
 
 FAILS, BAD_INPUT = 1, 2
 
@@ -26,6 +28,24 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"restoration-cosim {version('restoration-cosim')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command("list")
@@ -51,11 +71,34 @@ def list_built_ins() -> None:
 
 
 @app.command()
-def inspect(feeder: options.Feeder, switch: options.Switches = None) -> None:
+def inspect(
+    feeder: options.Feeder,
+    switch: options.Switches = None,
+    changes: options.Set = None,
+    as_json: options.Json = False,
+) -> None:
     """Show a feeder's zones, switches and AC state, and what was simplified in reading it."""
     from cosim import inspection
 
-    _print(inspection.inspection_view(inspection.inspect(feeder, switches=switch or ())))
+    found = inspection.inspect(_changed(feeder, changes), switches=switch or ())
+    if as_json:
+        print(json.dumps(found.model_dump(mode="json"), indent=1))
+    else:
+        _print(inspection.inspection_view(found))
+
+
+@app.command()
+def init(
+    feeder: options.BareFeeder,
+    out: options.NewScenario = Path("scenario.toml"),
+    fault: options.Faults = None,
+    switch: options.Switches = None,
+) -> None:
+    """Write a commented scenario for a feeder, to start from."""
+    from cosim.cli.starter import write_starter
+
+    write_starter(feeder, out, fault or (), switch or ())
+    print(f"Wrote {out}. Edit it, and give it to `cosim run`.")
 
 
 @app.command()
@@ -75,6 +118,8 @@ def run(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     message_loss: options.MessageLoss = None,
+    changes: options.Set = None,
+    as_json: options.Json = False,
 ) -> None:
     """Plan a restoration, replay it in OpenDSS, and correct it until it holds."""
     from cosim import api
@@ -82,7 +127,7 @@ def run(
     _reserve(out, "plan.json")
     with _progress() as progress:
         result = api.run(
-            scenario,
+            _changed(scenario, changes, controller),
             controller=controller,
             faults=fault or (),
             supply_kw=_kilowatts(supply),
@@ -98,7 +143,7 @@ def run(
             message_loss=message_loss,
             progress=progress,
         )
-    _finish(result, out)
+    _finish(result, out, as_json)
 
 
 @app.command()
@@ -111,6 +156,8 @@ def validate(
     switches_only: options.SwitchesOnly = False,
     out: options.Out = None,
     engine: options.Engine = "dss-extensions",
+    changes: options.Set = None,
+    as_json: options.Json = False,
 ) -> None:
     """Replay anyone's plan in OpenDSS, and check every step."""
     from cosim import api
@@ -119,7 +166,7 @@ def validate(
     if out is not None and plan.suffix.lower() == ".csv" and plan.resolve().parent == out.resolve():
         raise InputError("the results could replace it; choose another folder", where=str(plan))
     result = api.validate(
-        scenario,
+        _changed(scenario, changes),
         plan,
         faults=fault or (),
         supply_kw=_kilowatts(supply),
@@ -127,7 +174,7 @@ def validate(
         switches_only=switches_only,
         engine=engine,
     )
-    _finish(result, out)
+    _finish(result, out, as_json)
 
 
 @app.command()
@@ -142,6 +189,8 @@ def compare(
     seed: options.Seed = 0,
     engine: options.Engine = "dss-extensions",
     time_limit: options.TimeLimit = None,
+    changes: options.Set = None,
+    as_json: options.Json = False,
 ) -> None:
     """Run every controller that fits, beside the central optimum. Exits 1 if no plan holds."""
     from cosim import comparison
@@ -149,7 +198,7 @@ def compare(
 
     with _progress() as progress:
         frame = comparison.compare(
-            scenario,
+            _changed(scenario, changes),
             controllers=controller or (),
             as_published=as_published,
             faults=fault or (),
@@ -161,7 +210,10 @@ def compare(
             time_limit_s=time_limit,
             progress=progress,
         )
-    _print(frame_view(frame, comparison.SHOWN, left=(0, 1, 2, 3)))
+    if as_json:
+        print(frame.to_json(orient="records", indent=1))
+    else:
+        _print(frame_view(frame, comparison.SHOWN, left=(0, 1, 2, 3)))
     raise typer.Exit(0 if (frame["verdict"] == "pass").any() else FAILS)
 
 
@@ -180,6 +232,7 @@ def sweep(
     seed: options.Seed = 0,
     engine: options.Engine = "dss-extensions",
     time_limit: options.TimeLimit = None,
+    changes: options.Set = None,
 ) -> None:
     """Restore after a fault in every zone, in turn. Exits 1 if any case fails."""
     from cosim import sweeps
@@ -188,7 +241,7 @@ def sweep(
 
     with _progress() as progress:
         frame = sweeps.sweep(
-            feeder,
+            _changed(feeder, changes, controller),
             faults=fault or (),
             controller=controller,
             supply_kw=_kilowatts(supply),
@@ -213,6 +266,49 @@ def sweep(
         Text(f"\n{counts}. {saved}"),
     )
     raise typer.Exit(FAILS if frame["verdict"].isin(["fail", "error"]).any() else 0)
+
+
+@app.command()
+def federate(
+    scenario: options.Scenario,
+    fault: options.Faults = None,
+    supply: options.Supply = None,
+    switch: options.Switches = None,
+    switches_only: options.SwitchesOnly = False,
+    out: options.Out = None,
+    engine: options.Engine = "dss-extensions",
+    port: options.Port = None,
+    join: options.Join = False,
+    federates: options.Federates = 2,
+    timeout: options.Timeout = 60,
+    changes: options.Set = None,
+) -> None:
+    """Offer the plant as a HELICS federate, for a controller in another process."""
+    from cosim.federate import check_options, serve
+    from cosim.plant import Plant
+
+    check_options(port, join, federates, timeout)
+    _reserve(out, "plan.json")
+    with Plant(
+        _changed(scenario, changes),
+        faults=fault or (),
+        supply_kw=_kilowatts(supply),
+        switches=switch or (),
+        switches_only=switches_only,
+        engine=engine,
+    ) as plant:
+        try:
+            serve(
+                plant, port, join, federates, timeout, lambda at: print(f"Broker: {at}", flush=True)
+            )
+        except (CosimError, KeyboardInterrupt):
+            if out is not None:
+                with suppress(InputError):  # no step was taken
+                    plant.result().save(out)
+                    print(f"cosim: the steps so far are in {out}.", file=sys.stderr)
+            raise
+        result = plant.result()
+    _finish(result, out)
 
 
 @app.command()
@@ -241,6 +337,14 @@ def reference(
 
 def _print(*views: RenderableType) -> None:
     Console(width=None if sys.stdout.isatty() else 100).print(*views, sep="\n")
+
+
+def _changed(
+    source: str, changes: list[str] | None, controller: str | None = None
+) -> "str | Scenario":
+    from cosim.cli.overrides import overridden
+
+    return overridden(source, changes, controller)
 
 
 def _kilowatts(text: str | None) -> list[float] | None:
@@ -272,13 +376,17 @@ def _progress() -> Iterator[Callable[[str], None]]:
         yield show
 
 
-def _finish(result: "Result", out: Path | None) -> None:
+def _finish(result: "Result", out: Path | None, as_json: bool = False) -> None:
     from cosim.report.terminal import result_view
+    from cosim.storage import result_json
 
     if out is not None:
         result.save(out)
-    _print(result_view(result))
-    if out is not None:
+    if as_json:
+        print(result_json(result), end="")
+    else:
+        _print(result_view(result))
+    if out is not None and not as_json:
         _print(Text(f"\nResults are in {out}; open report.html."))
     raise typer.Exit(0 if result.holds else FAILS)
 

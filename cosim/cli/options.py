@@ -5,6 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from controllers.registry import CONTROLLERS
+
+_CHOICES = ", ".join(CONTROLLERS)
+
 Scenario = Annotated[
     str, Argument(metavar="SCENARIO", help="A built-in name, a TOML file, or a feeder.")
 ]
@@ -17,9 +21,11 @@ References = Annotated[
     list[str] | None, Argument(metavar="[NAME]...", help="Default: the quick scenarios.")
 ]
 
-Controller = Annotated[str | None, Option(metavar="NAME", help="Default: the scenario's own.")]
+Controller = Annotated[
+    str | None, Option(metavar="NAME", help=f"One of {_CHOICES}. Default: the scenario's own.")
+]
 Controllers = Annotated[
-    list[str] | None, Option(metavar="NAME", help="Only this one; repeat for more.")
+    list[str] | None, Option(metavar="NAME", help=f"Only this one of {_CHOICES}; repeat for more.")
 ]
 Faults = Annotated[
     list[str] | None,
@@ -67,3 +73,24 @@ MessageLoss = Annotated[
 ]
 Everything = Annotated[bool, Option("--all", help="Every scenario, and its paper's own method.")]
 Record = Annotated[bool, Option("--record", help="Rewrite the record; never the paper's figures.")]
+Set = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a key of the scenario, as limits.v_min_pu=0.92; repeat for more.",
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else.")]
+NewScenario = Annotated[Path, Option(metavar="FILE", help="It must not exist yet.")]
+BareFeeder = Annotated[
+    str, Argument(metavar="FEEDER", help="A built-in name, a .dss file, or CSV tables.")
+]
+Port = Annotated[
+    int | None, Option(metavar="N", help="The broker's port on 127.0.0.1. Default: a free one.")
+]
+Join = Annotated[bool, Option("--join", help="Use your own broker at --port, and start none.")]
+Federates = Annotated[
+    int, Option(metavar="N", help="How many the broker waits for, the plant included.")
+]
+Timeout = Annotated[float, Option(metavar="S", help="The longest wait for a peer, in seconds.")]

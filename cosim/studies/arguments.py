@@ -35,7 +35,7 @@ def resolve_scenario(
         scenario = Scenario(name=Path(source).stem, feeder=str(source))
     else:
         scenario = load_scenario(source)
-    data = _as_data(scenario)
+    data = as_data(scenario)
     for key, names in (("faults", faults), ("switches", switches)):
         data[key] = [*getattr(scenario, key), *([names] if isinstance(names, str) else names)]
     if supply_kw is not None:
@@ -60,11 +60,11 @@ def posed_for(scenario: Scenario, source: ScenarioSource, problems: Sequence[str
     """A bare feeder poses whichever problem the controller can solve with no further data."""
     is_bare = isinstance(source, str | Path) and catalogue.is_feeder(source)
     if is_bare and "pickup" not in problems and "sequence" in problems:
-        return checked(Scenario, _as_data(scenario) | {"sequence": {}})
+        return checked(Scenario, as_data(scenario) | {"sequence": {}})
     return scenario
 
 
-def _as_data(scenario: Scenario) -> dict[str, Any]:
+def as_data(scenario: Scenario) -> dict[str, Any]:
     return scenario.model_dump(exclude_unset=True) | {"folder": scenario.folder}
 
 

@@ -104,18 +104,22 @@ def load_plan(path: Path) -> Plan:
 
 
 def read_json(path: Path) -> Any:
+    return parse_json(read_text(path), str(path))
+
+
+def parse_json(text: str, where: str) -> Any:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         table: dict[str, Any] = {}
         for key, value in pairs:
             if key in table:
-                raise InputError("this key stands twice in one object", key, where=str(path))
+                raise InputError("this key stands twice in one object", key, where=where)
             table[key] = value
         return table
 
     try:
-        return json.loads(read_text(path), object_pairs_hook=without_repeats)
+        return json.loads(text, object_pairs_hook=without_repeats)
     except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"this is not valid JSON: {error}", where=str(path)) from None
+        raise InputError(f"this is not valid JSON: {error}", where=where) from None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,24 +11,11 @@ from support import ROOT, command, two_legs
 
 import cosim
 from cosim.api import run
-from cosim.cli import commands as cli
 
 STEP_KEYS = {
     *("served_kw", "source_kw", "v_min_pu", "v_max_pu", "max_loading_pct"),
     *("max_voltage_error_pu", "violations", "switched"),
 }
-
-
-@pytest.fixture
-def cosim_says(monkeypatch, capsys):
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["cosim", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ending:
-            cli.main()
-        out, err = capsys.readouterr()
-        return ending.value.code or 0, out + err
-
-    return call
 
 
 def test_the_main_job(tmp_path):
