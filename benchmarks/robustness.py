@@ -5,18 +5,15 @@ and priorities.
 """
 
 import sys
-import tempfile
 import tomllib
 from collections.abc import Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
 import cosim
-from benchmarks.stressed import SEEDS, stressed_scenario
 from controllers.pickup.nc_admm import controller, rounding
 from controllers.pickup.nc_admm.halpern import HalpernAgent
 from feeders.arrays import Floats
@@ -109,17 +106,13 @@ def _figures(scenarios: Sequence[Any], best: Sequence[float]) -> str:
 
 def main() -> None:
     """The arguments name rows; by default, all. Gaps are to the default controller's plan."""
-    with tempfile.TemporaryDirectory() as folder:
-        groups: list[list[Any]] = [
-            ["ieee123-blackout", "ieee123-fault"],
-            [stressed_scenario(Path(folder), seed) for seed in SEEDS[:4]],
-        ]
-        best = [[cosim.run(each).objective or 0 for each in group] for group in groups]
-        for name in sys.argv[1:] or WITHOUT:
-            with ExitStack() as stack:
-                for change in WITHOUT[name]:
-                    stack.enter_context(patch.object(*change))
-                print(f"| {name} | {' | '.join(map(_figures, groups, best))} |", flush=True)
+    scenarios = ["ieee123-blackout", "ieee123-fault"]
+    best = [cosim.run(each).objective or 0 for each in scenarios]
+    for name in sys.argv[1:] or WITHOUT:
+        with ExitStack() as stack:
+            for change in WITHOUT[name]:
+                stack.enter_context(patch.object(*change))
+            print(f"| {name} | {_figures(scenarios, best)} |", flush=True)
 
 
 if __name__ == "__main__":
