@@ -81,7 +81,9 @@ def _window(storm: str, run: Dmpc, situation: Situation) -> None:
     for seed in range(10):
         paper.rng, ours.rng = np.random.default_rng(seed), np.random.default_rng(seed)
         found = paper.evolve(priced, one_crew), ours.search(bounded, one_crew)
-        costs.append([priced.costs(found[0])[0], bounded.costs(found[1])[0]])
+        for state in bounded.states(found[0]):  # the error of (9) is not the search's
+            ours.island_costs.price(state)
+        costs.append([bounded.costs(each)[0] for each in found])
     hits = (np.array(costs) <= exact.cost * (1 + _OPTIMAL_WITHIN) + 0.01).sum(axis=0)
     print(
         f"{storm}, step {situation.step + 1}, {len(situation.jobs)} jobs, MILP {exact.cost:.2f}: "
