@@ -7,10 +7,14 @@ import pytest
 
 import cosim
 from cosim.sweeps.ledger import Ledger
+from feeders.scenario.scenario import load_scenario
 
 STORED = sorted((Path(__file__).parents[2] / "stored").iterdir())
+STUDIES = [each.parent for folder in STORED for each in sorted(folder.rglob("scenario.toml"))]
 
-pytestmark = pytest.mark.parametrize("folder", STORED, ids=lambda path: path.name)
+
+def for_each(folders):
+    return pytest.mark.parametrize("folder", folders, ids=lambda path: path.name)
 
 
 def holds_all_of(now, then):
@@ -21,6 +25,12 @@ def holds_all_of(now, then):
     return now == then
 
 
+def test_each_problem_has_a_result():
+    problems = {load_scenario(each / "scenario.toml").problem for each in STUDIES}
+    assert problems == {"pickup", "sequence", "storm", "transmission"}
+
+
+@for_each(STUDIES)
 def test_a_result_opens_whole(folder, tmp_path):
     cosim.load(folder / "result").save(tmp_path)
     for name in ("result.json", "plan.json"):
@@ -30,6 +40,7 @@ def test_a_result_opens_whole(folder, tmp_path):
         assert holds_all_of(now, then)
 
 
+@for_each(STUDIES)
 def test_a_scenario_runs_and_its_plan_replays(folder):
     stored = cosim.load(folder / "result")
     replayed = cosim.validate(folder / "scenario.toml", folder / "result" / "plan.json")
@@ -39,6 +50,7 @@ def test_a_scenario_runs_and_its_plan_replays(folder):
     )
 
 
+@for_each(STORED)
 def test_a_sweep_opens_whole(folder, tmp_path):
     then = json.loads((folder / "sweep.json").read_text())
     (tmp_path / "sweep.json").write_text(json.dumps(then))
