@@ -81,7 +81,8 @@ PAPERS = {  # whose published form runs where no controller is named
     "storm": "dmpc",
     "transmission": "tl-atc",
 }
-THROUGH_TIME = ("branch-exchange", "central")  # those that honour `Scenario.timed_keys`
+# Those that honour `Scenario.timed_keys`. No published form does.
+THROUGH_TIME = ("branch-exchange", "hierarchical-admm", "dmpc", "pre-designed", "central")
 
 
 def fitting(scenario: "Scenario", as_published: bool = False) -> list[str]:
@@ -106,8 +107,10 @@ def controller_class(
     if name not in fitting(scenario, as_published):
         those = ", ".join(fitting(scenario, as_published)) or "none"
         raise InputError(f"it has no published form; for this problem these have: {those}", name)
-    if name not in THROUGH_TIME:
-        scenario.refuse_timed_keys(name, f"these can: {', '.join(THROUGH_TIME)}")
+    able = [each for each in fitting(scenario) if each in THROUGH_TIME]
+    if as_published or name not in able:
+        who = f"{name} as published" if as_published else name
+        scenario.refuse_timed_keys(who, f"these can: {', '.join(able)}")
     module, _, attribute = _classes(name, as_published)[scenario.problem].partition(":")
     found: Maker[Any, Controller] = getattr(import_module(f"controllers.{module}"), attribute)
     return found

@@ -5,7 +5,7 @@ from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from controllers.registry import controller_class, fitting
+from controllers.registry import THROUGH_TIME, controller_class, fitting
 from cosim.api import Own, own_controller, run
 from cosim.result import Result
 from cosim.studies.arguments import Progress, ScenarioSource, resolve_scenario
@@ -69,9 +69,11 @@ def compare(
 
     resolved = resolve_scenario(scenario, faults, supply_kw, switches, switches_only=switches_only)
     wanted = [controllers] if isinstance(controllers, str | type) else list(controllers)
-    published = fitting(resolved, as_published=True) if as_published or not wanted else []
+    able = [name for name in fitting(resolved) if name in THROUGH_TIME or not resolved.timed_keys]
+    has_published = as_published or not (wanted or resolved.timed_keys)
+    published = fitting(resolved, as_published=True) if has_published else []
     runs: dict[str, dict[str, Any]] = {}
-    for name in wanted or fitting(resolved):
+    for name in wanted or able:
         if not isinstance(name, str):
             label, _ = own_controller(name, resolved)
             labels = (f"{label} {n}" if n > 1 else label for n in count(1))

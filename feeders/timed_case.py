@@ -64,7 +64,7 @@ def read_with_units(scenario: Scenario) -> tuple[Circuit, Units]:
     """The feeder with its own storage in use; and the script that has the scenario's units too."""
     script = with_additions(feeder_script(scenario.feeder, scenario.folder), scenario)
     tables = scenario.time, scenario.islands, scenario.storage, scenario.generators
-    script = replace(script, counts_energy=any(tables))
+    script = replace(script, counts_energy=any(tables) and not scenario.sequence)
     circuit = load_circuit(script, scenario.switches, scenario.loads.power_factor)
     units = Units(script, circuit.network)
     require_once([units.storage(each, "storage") for each in scenario.storage], "storage")

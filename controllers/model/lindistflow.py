@@ -23,6 +23,7 @@ from controllers.model.timed.units import WEAR, Powers, add_former, add_stores
 from feeders.arrays import Floats, Ints
 from feeders.case import Case
 from feeders.opendss.commands import LOAD_MODEL_BAND_PU
+from feeders.timeline import Timeline
 
 _DEAD_ZONE_SLACK_U = 0.3  # a dead zone's voltage floats, and may leave the band by this much
 _MOST_SWITCH_FLOW_PU = 10.0  # three times the whole feeder's load, on one phase
@@ -105,7 +106,7 @@ class FlowModel:
         return flow
 
     def _drawn(self, shares: Ints) -> Ints:
-        if (timeline := self.case.timeline) is None:
+        if (timeline := _modelled_timeline(self.case)) is None:
             return shares
         stays = self.case.scenario.loads.stay_restored
         return add_cold_load(
@@ -113,7 +114,7 @@ class FlowModel:
         )
 
     def _units_through_time(self, flow: Flow) -> None:
-        if (timeline := self.case.timeline) is None:
+        if (timeline := _modelled_timeline(self.case)) is None:
             return
         builder, grid, rounds = self.builder, self.grid, self.corrections.rounds
         rated_kw = [each.max_kw for each in grid.network.generators]
@@ -294,11 +295,16 @@ class FlowModel:
             self.builder.rows(self.grid.node_bus[[cut.node]], terms, upper=cut.most)
 
 
+def _modelled_timeline(case: Case) -> Timeline | None:
+    """A storm's or a sequence's programme may start at any step, so each brings time in itself."""
+    return case.timeline if case.scenario.problem == "pickup" else None
+
+
 def demand_factors(case: Case, steps: int) -> Floats:
     """Steps × loads, from their shapes."""
-    if case.timeline is None:
+    if (timeline := _modelled_timeline(case)) is None:
         return np.ones((steps, len(case.network.loads)))
-    return case.timeline.load_factors[:steps]
+    return timeline.load_factors[:steps]
 
 
 def serve_firm_loads(

@@ -1,6 +1,7 @@
 """Tries each plan on the area agents' AC circuits, and refits the linear model, before a replay."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,15 +55,30 @@ class Rehearsing:
     def _solved(self, proposal: Proposal, settings: Sequence[Setting]) -> list[Solved]:
         solved: list[Solved] = []
         steps = proposal.plan.steps
+        if self.case.timeline:
+            return list(map(self._flow.solve, _with_cold_load(self.case, settings)))
         for number, setting in enumerate(settings):
             is_same = number and steps[number] == steps[number - 1]
             solved.append(solved[-1] if is_same else self._flow.solve(setting))
         return solved
 
 
+def _with_cold_load(case: Case, settings: Sequence[Setting]) -> Iterator[Setting]:
+    """The model is refitted to these flows, and so learns what each load draws at each step."""
+    assert case.timeline is not None
+    network, roots = case.network, [source.buses[0] for source in case.working_sources]
+    names, history = [each.name for each in network.loads], np.zeros((0, len(network.loads)))
+    for setting in settings:
+        is_fed = case.circuit.connected_buses(roots, setting.closed)[network.load_table.buses]
+        served = setting.load_shares(network) * is_fed
+        drawn, history = case.timeline.cold.drawn(served, history), np.vstack([history, served])
+        yield replace(setting, shares=dict(zip(names, drawn.tolist(), strict=True)))
+
+
 def _fits(setting: Setting, state: AcState) -> bool:
     network, prediction = state.network, setting.prediction
-    assert prediction is not None and prediction.source_kw is not None
+    if prediction is None or prediction.source_kw is None:
+        return True
     nodes = [network.node_index[name] for name in prediction.voltages_pu]
     errors = np.abs(state.magnitudes_pu[nodes] - list(prediction.voltages_pu.values()))
     if errors[(state.live & network.node_is_primary)[nodes]].max(initial=0) > _FITTING_VOLTAGE_PU:

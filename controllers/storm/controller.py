@@ -42,6 +42,7 @@ class StormController(ABC):
 
     def __init__(self, feeder: StormFeeder, context: Context) -> None:
         self.feeder, self.context, self.effort = feeder, context, Effort()
+        self._rated = feeder
         self._model: StormModel | None = None
         self._applied: tuple[StormModel, int, list[Island]] | None = None
         self._solved: _Solved | None = None
@@ -51,7 +52,7 @@ class StormController(ABC):
 
     @abstractmethod
     def adopt(self, model: StormModel) -> None:
-        """Take a new model, at the start and after each new damage."""
+        """Take a new model: at the start, after a new damage, and as cold load or stores change."""
 
     @abstractmethod
     def power_flow(self, model: StormModel) -> PowerFlow | None:
@@ -69,10 +70,14 @@ class StormController(ABC):
         return {"window_costs": costs} if any(each is not None for each in costs) else {}
 
     def observe(self, situation: Situation) -> None:
-        if self._model is None or self._model.lines != situation.lines:
+        if self._rated.case.timeline:
+            self.feeder = self._rated.at_present(situation.history, situation.stored_kwh)
+        model = self._model
+        if model is None or model.lines != situation.lines or model.feeder is not self.feeder:
             self._model = StormModel(self.feeder, situation.lines)
             self.adopt(self._model)
             self._flow = self.power_flow(self._model)
+        assert self._model is not None
         self._situation, self.decision = situation, self.decide(situation)
         self._window_costs.append(self.decision.window_cost)
         self.is_complete &= self.decision.is_complete

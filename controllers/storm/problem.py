@@ -11,16 +11,17 @@ from controllers.model.corrections import Corrections, predicted_pu, uncorrected
 from controllers.model.grid import Grid
 from controllers.model.lindistflow import Flow, FlowModel, Formulation, serve_firm_loads
 from controllers.model.prediction import plan_steps
-from controllers.model.program import Builder, Role
+from controllers.model.program import Builder, Role, Term
 from controllers.model.radiality import Switching, Wiring
 from controllers.model.timed.units import add_former, source_links
 from controllers.solvers.rounding import rounding_tiers
-from feeders.arrays import Bools, Floats, Ints
+from feeders.arrays import Bools, Complexes, Floats, Ints
 from feeders.case import Case
 from feeders.network.state import AcState
 from feeders.scenario.plan import Plan, PlanStep, Setting, spell_out
 from feeders.storm.feeder import StormFeeder
 
+_STORED_COST = 0.01  # of a typical load's, so that a store gives only what no other source can
 # A model is close enough to AC within these: in pu, and of the load served.
 _CLOSE_VOLTAGE_PU, _CLOSE_POWER = 9e-4, 2.5e-3
 
@@ -89,19 +90,44 @@ class StormModel:
         serve_firm_loads(builder, self.case, self.wiring, switching, shares)
         demand_pu = corrections.load_pu * feeder.load_factors[list(levels)]
         profiled = replace(corrections, load_pu=demand_pu)
-        flow = FlowModel(builder, self._over(len(levels)), self.wiring, switching, profiled).add(
-            shares
-        )
+        model = FlowModel(builder, self._over(len(levels)), self.wiring, switching, profiled)
+        flow = model.add(shares, self._pickup_draws(builder, shares, demand_pu[0]))
         factors = feeder.generator_factors[list(levels)]
         most_kw = factors * [each.max_kw for each in grid.network.generators]
         builder.rows(grid.generators.bus, [(1, flow.generator_p)], upper=most_kw / grid.base_kva)
+        stores = [n for n, each in enumerate(grid.network.generators) if each.is_storage]
+        builder.rows(grid.generators.bus[stores], [(1, flow.generator_p[:, stores])], lower=0)
         for each in feeder.formers:
             breaker, own_kw = (
                 switching.closed[:, [self.position[each.breaker]]],
                 most_kw[:, [each.index]],
             )
-            add_former(builder, grid, flow.powers, each, breaker, own_kw, corrections.rounds)
+            add_former(
+                builder,
+                grid,
+                flow.powers,
+                each,
+                breaker,
+                own_kw,
+                corrections.rounds,
+                may_charge=False,
+            )
         return flow
+
+    def _pickup_draws(self, builder: Builder, shares: Ints, demand_pu: Complexes) -> list[Term]:
+        """The part of a load that is picked up anew is colder than the part that is on."""
+        feeder, loads = self.feeder, self.grid.loads
+        if (
+            feeder.warm_shares is None
+            or feeder.pickup_surplus is None
+            or not self.case.scenario.cold_load
+        ):
+            return []
+        size = np.abs(self.grid.load_pu)
+        fresh = builder.variables(Role.SHARE, loads.bus, 0, 1 - feeder.warm_shares, size=size)
+        builder.rows(loads.bus, [(1, shares), (-1, fresh)], upper=feeder.warm_shares)
+        builder.rows(loads.bus, [(1, fresh), (-1, shares)], upper=0)
+        return [(loads.split @ sp.diags_array(demand_pu * feeder.pickup_surplus), fresh)]
 
     def on_paper(self, level: int) -> Formulation:
         """One step on the paper's lossless model."""
@@ -133,7 +159,10 @@ class StormModel:
         identity = sp.eye_array(conducts.shape[1], format="csr")
         switching = Switching(conducts, live, conducts, identity)
         flow = self.add_network(builder, switching, [level], corrections)
-        return Formulation(builder.build(), switching, flow)
+        program, units = builder.build(), self.grid.network.generators
+        stored = flow.generator_p[0, [n for n, each in enumerate(units) if each.store]]
+        program.variables.cost[stored] = _STORED_COST
+        return Formulation(program, switching, flow)
 
     def topology(self, islands: Sequence[Island]) -> Floats:
         """The values of a dispatch's first variables: each zone's state, then each switch's."""
@@ -175,7 +204,7 @@ class StormModel:
         """The step with its damaged lines open, and with its loads at their profiles."""
         network = self.case.network
         (setting,) = spell_out(Plan(steps=[step]), network)
-        shares = setting.load_shares(network) * self.feeder.load_factors[level]
+        shares = self.feeder.drawn_shares(setting.load_shares(network), level)
         return replace(
             setting,
             closed=setting.closed | dict.fromkeys(unrepaired, False),

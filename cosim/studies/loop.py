@@ -97,7 +97,7 @@ def _from_its_search(
 
 def _measured(tried: Round) -> tuple[list[Setting], list[AcState]]:
     steps = tried.replay.steps
-    return [each.setting for each in steps], [each.state for each in steps]
+    return [each.modelled_setting for each in steps], [each.state for each in steps]
 
 
 def _ending(rounds: list[Round], first_own: int, context: Context) -> str:

@@ -66,7 +66,9 @@ class SequenceStudy(FeederStudy):
 
     def _costs(self, replayed: Replay) -> dict[str, float]:
         steps = replayed.steps
-        return measured_costs(self.case, [e.setting for e in steps], [e.state for e in steps])
+        return measured_costs(
+            self.case, [e.modelled_setting for e in steps], [e.state for e in steps]
+        )
 
     def _with_the_cheapest_that_held(self, outcome: Outcome, plain: Round) -> Outcome:
         """Each plan has its own corrected model, so they are compared on what AC measured."""

@@ -23,6 +23,11 @@ from feeders.scenario.sections.time import (
 from feeders.scenario.sections.transmission import TransmissionSection
 
 MAX_STEPS = 200
+_TIMED_KEYS = {  # load pickup takes them all
+    "sequence": ("time", "cold_load"),
+    "storm": ("cold_load", "storage", "generators"),
+    "transmission": (),
+}
 
 
 class Supply(Schema):
@@ -164,7 +169,14 @@ class Scenario(Schema):
         if len(self._sections) > 1:
             raise ValueError(f"the tables {' and '.join(self._sections)} exclude each other")
         for key in self.timed_keys if self._sections else ():
-            raise ValueError(f"a {self.problem} problem cannot honour {key}")
+            if key not in _TIMED_KEYS[self.problem]:
+                raise ValueError(f"a {self.problem} problem cannot honour {key}")
+        if self.sequence and self.cold_load and not self.time:
+            raise ValueError("cold_load in a sequence needs time.step_min")
+        for key in (
+            sorted(self.time.model_fields_set - {"step_min"}) if self.sequence and self.time else ()
+        ):
+            raise ValueError(f"a sequence problem cannot honour time.{key}")
         for key, values in (("kw", self.supply.kw), ("kvar", self.supply.kvar)):
             if values is not None and len(values) != self.step_count:
                 raise ValueError(

@@ -1,19 +1,21 @@
 """All that is known about a feeder before the storm. It holds no damage and no event."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feeders.additions import with_additions
-from feeders.arrays import Floats
-from feeders.case import Case, LoadFinder, build_case, feeder_script
+from feeders.arrays import Bools, Floats
+from feeders.case import Case, LoadFinder, case_on
 from feeders.errors import InputError
+from feeders.network import topology
 from feeders.opendss.circuit import load_circuit
 from feeders.scenario.scenario import MAX_STEPS, Scenario, Supply
 from feeders.scenario.sections.storm import StormSection
 from feeders.storm.generators import with_generators
-from feeders.units import Former, Units, former
+from feeders.timed_case import cold_load, read_with_units
+from feeders.timeline import Timeline
+from feeders.units import Former, former
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,9 @@ class StormFeeder:
     load_factors: Floats
     generator_factors: Floats
     levels: tuple[int, ...]  # the row of each step; the last one holds from then on
+    # Beyond this share a load is picked up anew, and draws so much more than its factor says.
+    warm_shares: Floats | None = None
+    pickup_surplus: Floats | None = None
 
     @property
     def formers(self) -> tuple[Former, ...]:
@@ -41,6 +46,37 @@ class StormFeeder:
         outage_cost: Floats = self.cost_per_kwh * kw * self.load_factors[level] * self.step_min / 60
         return outage_cost
 
+    def at_present(self, history: Floats, stored_kwh: Mapping[str, float]) -> "StormFeeder":
+        """For a window that begins now. `history` has the shares that each step so far has served.
+
+        Each load stays as cold as it is, and each store gives what it can keep up throughout.
+        """
+        assert self.case.timeline is not None
+        cold, hours = self.case.timeline.cold, self.window_steps * self.step_min / 60
+        warm = history[-1] if len(history) else cold.was_on * 1.0
+        factors = np.divide(
+            cold.drawn(warm, history), warm, out=1 + cold.surplus[0], where=warm > 0
+        )
+        most = np.ones(len(self.case.network.generators))
+        for index, unit in enumerate(self.case.network.generators):
+            if store := unit.store:
+                usable_kwh = stored_kwh.get(unit.name, store.initial_kwh) - store.reserve_kwh
+                most[index] = store.output_kw(max(usable_kwh, 0) / hours) / (unit.max_kw or 1)
+        return replace(
+            self,
+            cost_per_kwh=self.cost_per_kwh / factors,
+            load_factors=self.load_factors * factors,
+            generator_factors=np.minimum(self.generator_factors, most),
+            warm_shares=warm,
+            pickup_surplus=(1 + cold.surplus[0]) / factors - 1,
+        )
+
+    def drawn_shares(self, shares: Floats, level: int) -> Floats:
+        """Of each load's rating."""
+        if self.warm_shares is not None and self.pickup_surplus is not None:
+            shares = shares + self.pickup_surplus * np.maximum(shares - self.warm_shares, 0)
+        return np.asarray(shares * self.load_factors[level])
+
     def cut_at(self, lines: Collection[str]) -> Case:
         """The case in which these lines count as switches, because damage has opened them."""
         return replace(self.case, circuit=self.case.circuit.with_switches(lines))
@@ -48,19 +84,16 @@ class StormFeeder:
 
 def storm_feeder(scenario: Scenario, storm: StormSection) -> StormFeeder:
     _refuse_other_problems(scenario)
-    case = build_case(scenario.model_copy(update={"storm": None}))
-    if not case.network.loads:
+    circuit, added = read_with_units(scenario)
+    if not circuit.network.loads:
         raise InputError("there is nothing to restore, because the feeder has no load")
-    names: list[str] = []
-    if storm.generators:
-        script = with_additions(feeder_script(scenario.feeder, scenario.folder), scenario)
-        middle_pu = (scenario.limits.v_min_pu + scenario.limits.v_max_pu) / 2
-        added = Units(script, case.network)
-        names = with_generators(added, case.network, storm.generators, middle_pu)
+    middle_pu = (scenario.limits.v_min_pu + scenario.limits.v_max_pu) / 2
+    names = with_generators(added, circuit.network, storm.generators, middle_pu)
+    if names or scenario.storage or scenario.generators:
         circuit = load_circuit(added.script, scenario.switches, scenario.loads.power_factor)
-        forming = (n for n, each in zip(names, storm.generators, strict=True) if each.forming)
-        formers = tuple(former(name, circuit.network) for name in forming)
-        case = replace(case, circuit=circuit, formers=formers)
+    forming = (n for n, each in zip(names, storm.generators, strict=True) if each.forming)
+    formers = tuple(former(name, circuit.network) for name in forming)
+    case = replace(case_on(scenario, circuit), formers=formers)
     network, finder = case.network, LoadFinder(case.network)
 
     cost = np.full(len(network.loads), storm.cost_per_kwh)
@@ -79,6 +112,12 @@ def storm_feeder(scenario: Scenario, storm: StormSection) -> StormFeeder:
         units[:, [each.name for each in network.generators].index(name)] = _held(
             given.profile, steps
         )
+    if scenario.timed_keys:
+        held = np.arange(MAX_STEPS).clip(max=steps - 1)
+        cold = cold_load(case, storm.step_min, _kept_supply(case, storm))
+        is_standby = np.array([bool(each.store) for each in network.generators], dtype=bool)
+        timeline = Timeline(storm.step_min, loads[held], units[held], cold, {}, is_standby)
+        case = replace(case, timeline=timeline)
     rows, levels = np.unique(np.hstack([loads, units]), axis=0, return_inverse=True)
     return StormFeeder(
         case,
@@ -89,6 +128,15 @@ def storm_feeder(scenario: Scenario, storm: StormSection) -> StormFeeder:
         rows[:, len(cost) :],
         tuple(levels.ravel().tolist()),
     )
+
+
+def _kept_supply(case: Case, storm: StormSection) -> Bools:
+    """The loads that the first damage leaves on the grid."""
+    network = case.network
+    lines = (network.names("line").find(each.line, "storm.damages") for each in storm.damages)
+    closed = topology.normal_states(network) | dict.fromkeys(lines, False)
+    roots = [source.buses[0] for source in case.grid_sources]
+    return topology.connected_buses(network, closed, roots)[network.load_table.buses]
 
 
 def _held(values: list[float], steps: int) -> Floats:

@@ -1,6 +1,9 @@
 """What a controller is told at the start of a step: the present, and nothing of the future."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from feeders.arrays import Floats
 
@@ -26,6 +29,9 @@ class Situation:
     busy_min: Floats  # until each crew has finished the repair in hand
     reach_min: Floats  # from each crew to each job; infinite where no road leads there
     between_min: Floats  # from each job to each job
+    # Only for cold load and stored energy: the shares that each step so far has served.
+    history: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    stored_kwh: Mapping[str, float] = field(default_factory=dict)  # a unit not named is as it began
 
     @property
     def unrepaired(self) -> list[str]:

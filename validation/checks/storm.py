@@ -2,7 +2,11 @@
 
 from validation.checks import rules as checks
 from validation.checks.rules import Finding
-from validation.checks.units import followers_keep_to_their_profile, formers_are_within_rating
+from validation.checks.units import (
+    energy_is_within_limits,
+    followers_keep_to_their_profile,
+    formers_are_within_rating,
+)
 from validation.replay.step import ReplayedStep
 from validation.replay.storm import StormStep
 
@@ -14,6 +18,7 @@ def check_storm_step(step: StormStep) -> list[Finding]:
     if step.state.failure:
         return found
     found += [*checks.locked_switches_stay(step), *checks.live_loads_are_whole(step)]
+    found += energy_is_within_limits(step) if step.case.timeline else ()
     return [*found, *formers_are_within_rating(step), *followers_keep_to_their_profile(step)]
 
 

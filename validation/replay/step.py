@@ -105,6 +105,11 @@ class ReplayedStep:
         return set()
 
     @property
+    def modelled_setting(self) -> Setting:
+        """As the problem's linear model counts the loads' shares."""
+        return self.setting
+
+    @property
     def planned_outputs_kva(self) -> dict[str, complex]:
         """The plan's own set points. The setting may also have what a shape makes a unit give."""
         return self.setting.outputs_kva

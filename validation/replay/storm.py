@@ -1,7 +1,7 @@
 """One step of a storm in AC: damaged lines, islands, and the cost of the load that is lost."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from feeders.scenario.plan import Setting
 from feeders.storm.feeder import StormFeeder
 from validation.replay.commands import fed_buses
 from validation.replay.step import Operation, ReplayedStep, replay_step
+from validation.replay.timed import TimedStep, replay_timed_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +56,12 @@ class StormStep(ReplayedStep):
 
         So a load that follows the voltage is not called lost because the voltage is below 1 pu.
         """
-        factors, shares = self.feeder.load_factors[self.level], []
+        factors, shares = self.demand_factors, []
+        asked = self.setting.load_shares(self.case.network)
         for index, load in enumerate(self.case.network.loads):
             legs, (low, high) = self.state.leg_voltages_pu(load), load.model_band_pu
             if min(legs) > LIVE_ABOVE_PU and not low <= min(legs) <= max(legs) <= high:
-                drawn_kw, whole_kw = self.served_shares[index], 1.0  # it runs as an impedance
+                drawn_kw, whole_kw = asked[index], 1.0  # it runs as an impedance
             else:
                 volts = [each if each > LIVE_ABOVE_PU else 1.0 for each in legs]
                 parts = sum(part * each**power for part, power in load.kw_terms for each in volts)
@@ -72,6 +74,11 @@ class StormStep(ReplayedStep):
     def cost(self) -> float:
         """One step of (3a)."""
         return float(self.feeder.outage_costs(self.level) @ (1 - self.measured_shares))
+
+
+@dataclass(frozen=True, eq=False)
+class TimedStormStep(TimedStep, StormStep):
+    """With cold load, or with an energy account."""
 
 
 def replay_storm_step(
@@ -94,6 +101,10 @@ def replay_storm_step(
         for each in network.switches
     }
     setting = replace(setting, closed=closed)
+    if case.timeline:
+        timed = replay_timed_step(engine, case, setting, before)
+        given = {each.name: getattr(timed, each.name) for each in fields(timed)}
+        return TimedStormStep(**given, feeder=feeder)
     level, fed = feeder.level(number - 1), fed_buses(case, setting)
     shares = setting.shares | {
         load.name: setting.shares.get(load.name, 1.0) * factor

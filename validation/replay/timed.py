@@ -29,6 +29,14 @@ class TimedStep(ReplayedStep):
         return self.set_points
 
     @property
+    def modelled_setting(self) -> Setting:
+        """A sequence's model has no cold load of its own, and learns it as a load's draw."""
+        if self.case.scenario.sequence is None:
+            return self.setting
+        names = (each.name for each in self.case.network.loads)
+        return replace(self.setting, shares=dict(zip(names, self.shares.tolist(), strict=True)))
+
+    @property
     def demand_factors(self) -> Floats:
         return self.factors
 

@@ -44,6 +44,7 @@ def add_former(
     breaker: Ints,
     most_kw: Floats,
     rounds: int,
+    may_charge: bool = True,
 ) -> None:
     """It forms or it follows. While it forms, each phase has an equal part of its rating: (3b) and
     (3c) of Fu and others. `breaker` and `most_kw` are columns, with a row for each step."""
@@ -61,7 +62,7 @@ def add_former(
     reach = unit.kva * scale * np.cos(np.pi / INVERTER_SIDES)
     for normal in directions(INVERTER_SIDES) * np.exp(1j * np.pi / INVERTER_SIDES):
         builder.rows(bus, [(normal.real, p), (normal.imag, q)], -reach, reach, lazy=True)
-    if not unit.is_storage:
+    if not (unit.is_storage and may_charge):
         # It takes no power back in all. The margin goes with the load, so that none is feasible.
         total = np.ones((len(links), len(links))) - 10 * (1 - room) * np.eye(len(links))
         builder.rows(bus, [(sp.csr_array(total), p)], lower=0, lazy=True)

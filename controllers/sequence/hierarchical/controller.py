@@ -192,7 +192,10 @@ class HierarchicalAdmm(Rehearsing):
                     x[ids] = values
                     terms += self._formulations[self._version[island]].terms[:, ids] @ values
             x[first.switching.closed] = closed
-            steps += problem.plan_steps(first, x)
+            (planned,) = problem.plan_steps(first, x)
+            if self.case.timeline and step in chosen.islands[: len(steps)]:
+                planned = planned.model_copy(update={"prediction": None})  # its loads have warmed
+            steps.append(planned)
         details = {
             "agents": self.driver.size + 1,
             "clusters": problem.bus_zones(),
@@ -205,7 +208,10 @@ class HierarchicalAdmm(Rehearsing):
     def correct(self, settings: Sequence[Setting], states: Sequence[AcState]) -> None:
         assert self._chosen is not None
         problem = self.problem
-        replays = dict(zip(self._chosen.islands, zip(settings, states, strict=True), strict=True))
+        steps = list(zip(self._chosen.islands, zip(settings, states, strict=True), strict=True))
+        if self.case.timeline:  # a state has one dispatch, which must carry its coldest step
+            steps.sort(key=lambda each: each[1][1].drawn_kva(self.case.network.loads).real.sum())
+        replays = dict(steps)
         for islands, (setting, state) in replays.items():
             old = self._corrections[self._state_version.get(islands, 0)]
             new = problem.losses.corrected(self._one_step, old, [setting], [state])

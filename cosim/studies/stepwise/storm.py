@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from controllers.agents.context import Context
 from controllers.base import Maker
 from controllers.storm.controller import StormController
@@ -16,10 +18,12 @@ from feeders.opendss.engine import Engine
 from feeders.scenario.plan import Plan, PlanStep, Setting
 from feeders.scenario.scenario import MAX_STEPS, Scenario
 from feeders.storm.feeder import StormFeeder, storm_feeder
+from feeders.storm.situation import Situation
 from feeders.storm.story import Story, read_story
 from validation.checks.rules import Finding, Rule
 from validation.checks.storm import check_storm_step
 from validation.replay.storm import StormStep, replay_storm_step
+from validation.replay.timed import TimedStep
 from validation.review import asked_rules
 from validation.verdict import Replay
 
@@ -30,6 +34,12 @@ class StormPlant(FeederPlant[StormStep]):
         self.feeder, self.field = feeder, Field(story, feeder.step_min)
         self.left: list[str] = []  # the lines that were out in the last step, or still to be hit
         self._case = feeder.cut_at(self.field.lines)
+
+    def situation(self) -> Situation:
+        now = self.field.situation()
+        if isinstance(self.last, TimedStep):
+            return replace(now, history=self.last.history, stored_kwh=self.last.stored_kwh)
+        return replace(now, history=np.zeros((0, len(self.case.network.loads))))
 
     def tried(self, setting: Setting) -> Replay:
         out = self.field.unrepaired
@@ -81,7 +91,7 @@ class StormStudy:
         planner = controller(replace(self.feeder, case=case.without_locked_switches()), context)
 
         def take_step(steps: list[Outcome]) -> str:
-            planner.observe(plant.field.situation())
+            planner.observe(plant.situation())
             step = plan_and_correct(planner, plant.trial, context, repair)
             plant.apply(step.chosen.proposal.plan.steps[0], step.chosen.replay)
             steps.append(step)

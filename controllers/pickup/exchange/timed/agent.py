@@ -138,9 +138,6 @@ class TimedAgent(AreaAgent):
     def cap_at_what_is_served(self) -> None:
         self._caps = self._served.copy()
 
-    def lift_caps(self) -> None:
-        self._caps[:] = 1
-
     def outcome_at(self, step: int) -> Outcome:
         return self._outcomes[step]._replace(shares=self._served[step])
 

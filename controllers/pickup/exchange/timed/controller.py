@@ -50,7 +50,10 @@ class ThroughTime(BranchExchange):
 
     def _planned(self) -> tuple[list[PlanStep], bool, int]:
         rolling, planned = self._rolling, []
-        rolling.plan(*self._effort)
+        if rolling.stages:
+            rolling.trim()
+        else:
+            rolling.plan(*self._effort)
         for step, stage in enumerate(rolling.stages):
             outcomes = self._timed.ask(TimedAgent.outcome_at, step)
             reports = list(zip(self.areas, outcomes, strict=True))

@@ -66,21 +66,22 @@ class Rolling:
 
     def plan(self, enough: int, most: int) -> None:
         self._effort, home = (enough, most), self._dispatch.remember()
-        if self._outlook is None and any(each.stores for each in self._holdings):
+        if any(each.stores for each in self._holdings):
             stays = self._case.scenario.loads.stay_restored
             ahead = list(self._rehearsal())
             self._outlook = Outlook(self._holdings, ahead, self._hours, stays, self._scale.per_kva)
-        self._tree.ask(TimedAgent.lift_caps)
-        for _ in range(_MOST_PASSES):
-            self._dispatch.recall(self.stages[0].ticket if self.stages else home)
+            self._dispatch.recall(home)
+        while self.passes < _MOST_PASSES:
             self.passes += 1
             served, taken_back = self._forwards()
             if taken_back <= _LITTLE * served or self._dispatch.out_of_time:
                 break
-        for _ in range(_MOST_TRIMS):
-            if taken_back:
-                taken_back = self._trimmed()
-        self.has_ended &= not taken_back
+        if taken_back:
+            self.trim()
+
+    def trim(self) -> None:
+        """Dispatches again each step that no longer keeps its limits. No load is added."""
+        self.has_ended &= any(not self._trimmed() for _ in range(_MOST_TRIMS))
 
     def revisit(self, step: int) -> None:
         """Puts the agents back at a step of the last plan."""
@@ -122,6 +123,8 @@ class Rolling:
     def _forwards(self) -> tuple[float, float]:
         """The worth that was served, and that which was taken back."""
         tree, served, taken_back = self._tree, 0.0, 0.0
+        if self.stages:
+            self._dispatch.recall(self.stages[0].ticket)
         self.stages = []
         for step in range(self._case.steps):
             budgets = [Budgets(np.zeros(0), np.zeros(0), 1)] * len(tree)
