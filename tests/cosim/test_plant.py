@@ -3,6 +3,7 @@
 import pytest
 import storm_samples
 from support import RESTORING, two_legs
+from timed_samples import FORMING, islanded
 
 import cosim
 
@@ -37,6 +38,17 @@ def test_steps_add_up_as_those_of_a_plan(scenario, engine_name):
 def test_a_sequence_has_its_own_rules(scenario):
     (reading,), _ = assert_as_validated(scenario | {"sequence": {}}, [{"switches": RESTORING}])
     assert [each.rule for each in reading.violations] == ["operations"]
+
+
+def test_a_trial_drains_no_battery(tmp_path):
+    scenario, steps = islanded(tmp_path), [{"switches": FORMING}, {}]
+    _, whole = assert_as_validated(scenario, steps)
+    with cosim.Plant(scenario) as plant:
+        for orders in steps:
+            assert plant.try_step(orders) == plant.step(orders)
+        assert plant.result().timeline == whole.timeline
+    first, second = whole.timeline.stores[0].stored_kwh
+    assert first > second and whole.steps[0].uncorrected_voltage_error_pu < 1e-4
 
 
 def test_the_meters_balance(scenario):
