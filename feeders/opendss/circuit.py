@@ -294,6 +294,16 @@ def _tried(
         for legs in [intact.leg_voltages_pu(each)]
         if max(legs) > LIVE_ABOVE_PU and not low < min(legs) <= max(legs) < high
     }
+    # Storage that is dead now cannot be tried, so its bus's base must fit its rating.
+    failing |= {
+        each.name
+        for each in generators
+        for ends in [network.is_phase[list(each.legs[0])]]
+        if each.is_storage
+        and not low
+        < network.buses[each.buses[0]].base_kv * 3 ** (ends.all() / 2) / each.leg_kv
+        < high
+    }
     asked = {
         each: min(max(-drawn.real, _TRIAL_SHARE * each.max_kw), each.max_kw)
         for each, drawn in zip(generators, intact.drawn_kva(generators).tolist(), strict=True)

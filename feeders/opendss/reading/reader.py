@@ -409,16 +409,18 @@ class _Reader:
         for name, (connection, kv, follows, *figures) in self._each(
             "PVSystem",
             *("conn", "kv", "varfollowinverter", "pmpp", "irradiance", "%pmpp", "kva", "kvarmax"),
-            *("kvarmaxabs", "%pminnovars", "%pminkvarmax", "%cutin"),
+            *("kvarmaxabs", "%pminnovars", "%pminkvarmax", "%cutin", "%cutout"),
         ):
-            pmpp, irradiance, cap_pct, kva, giving, absorbing, *floors, cut_in = map(float, figures)
+            *ratings, cut_in, cut_out = map(float, figures)
+            pmpp, irradiance, cap_pct, kva, giving, absorbing, *floors = ratings
             pmpp, kva, giving, absorbing = (self.scale * e for e in (pmpp, kva, giving, absorbing))
             is_off = is_yes(follows) and pmpp * irradiance < kva * cut_in / 100
             if is_off or max(floors) > 0:  # its vars depend on its kW, which the model cannot say
                 giving = absorbing = 0.0
+            runs = pmpp * irradiance >= kva * min(cut_in, cut_out) / 100
             yield Generator(
                 **self._connected(name, connection, kv),
-                max_kw=min(pmpp * irradiance, pmpp * cap_pct / 100, kva),
+                max_kw=min(pmpp * irradiance, pmpp * cap_pct / 100, kva) * runs,
                 kva=kva,
                 min_kvar=-min(absorbing, kva),
                 max_kvar=min(giving, kva),

@@ -2,6 +2,7 @@
 
 import pytest
 from pytest import approx
+from support import random_feeder
 from timed_samples import LOSSLESS, islanded, served_kw, short
 
 import cosim
@@ -126,3 +127,72 @@ def test_the_operations_in_a_step_are_limited(tmp_path, run):
     more = "Open Line.head 1\nOpen Line.mid 1"
     result = run(short(tmp_path, more, time={}, steps=2, limits={"operations_per_step": 1}))
     assert served_kw(result) == [100, 160]
+
+
+def test_pv_below_its_cut_in_is_not_counted_on_though_it_is_dead_in_the_intact_feeder(
+    tmp_path, run
+):
+    more = "Open Line.mid 1\nNew PVSystem.pv bus1=b kv=4.16 pmpp=25 kva=210"
+    result = run(short(tmp_path, more, time={}))
+    assert served_kw(result) == [160] and result.plan.steps[0].generators["PVSystem.pv"].kw == 0
+
+
+def test_storage_that_is_rated_for_another_voltage_stays_idle(tmp_path, run):
+    more = "Open Line.mid 1\nNew Storage.odd bus1=b kv=12.47 kwrated=100 kwhrated=500"
+    result = run(short(tmp_path, more, time={}, supply={"kw": [110]}))
+    assert served_kw(result) == [100] and any("cannot give a set point" in e for e in result.notes)
+
+
+@pytest.mark.slow
+def test_the_feeder_of_powermodelsonm_runs_as_it_stands(others_feeders):
+    forming = ["Battery_mg1a", "Battery_mg1c"]
+    tables = {"time": {"start_hour": 0}, "islands": {"forming": forming}, "loads": FREE}
+    feeder = others_feeders / "onm-ieee13" / "ieee13_feeder.dss"
+    result = cosim.run({"feeder": str(feeder), "faults": ["671700"], "steps": 8, **tables})
+    assert result.holds and result.objective > result.plain.objective
+    assert max(each.step for each in result.timeline.islands) > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ieee123-microgrids", "ieee123-cold-load"])
+def test_a_built_in_plan_holds_on_either_engine_and_reads_back(
+    built_in, name, engine_name, tmp_path
+):
+    result = built_in(name)
+    result.save(tmp_path)
+    assert cosim.load(tmp_path).timeline == result.timeline
+    again = cosim.validate(name, tmp_path / "plan.json", engine=engine_name)
+    assert again.holds and again.timeline.served_kwh == approx(result.timeline.served_kwh, abs=0.5)
+
+
+def random_outage(folder, seed):
+    """The grid is off for three of five hours, with a diesel, a battery, shapes and cold load."""
+    scenario = random_feeder(folder, seed)
+    shapes = {"Load.*": [0.6, 0.8, 1, 0.7, 0.5], "pv": [0.2, 1, 0.6, 0, 0]}
+    return scenario | {
+        "supply": {},
+        "steps": 5,
+        "time": {
+            "grid_back_min": 180,
+            "shapes": shapes,
+            "repair_min": {scenario["faults"][0]: 120},
+        },
+        "loads": scenario["loads"] | {"stay_restored": seed % 2 == 0},
+        "generators": [{"name": "diesel", "bus": "n1", "kw": 1200, "fuel_kwh": 2200}],
+        "storage": [{"name": "bat", "bus": "n7", "kw": 600, "kwh": 1000, "stored_pct": 70}],
+        "islands": {"forming": ["diesel", "bat"]},
+        "cold_load": {"factor": 1.5},
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_plan_for_a_random_outage_holds(tmp_path, seed):
+    result = cosim.run(random_outage(tmp_path, seed), repair=False)
+    assert result.holds and result.objective > result.plain.objective
+
+
+@pytest.mark.slow
+def test_lost_messages_and_workers_change_no_plan(tmp_path):
+    scenario = random_outage(tmp_path, 0) | {"steps": 2}
+    assert cosim.run(scenario, workers=2, message_loss=0.2).plan == cosim.run(scenario).plan
