@@ -241,7 +241,8 @@ class Decisions:
     def _generator_changes(self, decision: Ints, start: Floats, length: Floats) -> Complexes:
         """On the inverter's circle, more kvar leave fewer kW."""
         unit = self._level[decision] - self.outputs.start
-        output, kvar = self.x[self.outputs][unit], self.x[self.kvars][unit]
+        # While a unit charges, its stretches either way would each seem to free kW for nothing.
+        output, kvar = np.maximum(self.x[self.outputs][unit], 0), self.x[self.kvars][unit]
         given_up = self._available_kw(start, unit) - self._available_kw(start + length, unit)
         by_output = -length * self._available_kw(kvar, unit)
         return np.where(decision < self.kvars.start, by_output, output * given_up + 1j * length)
