@@ -1,10 +1,11 @@
 """Anyone's plan under shapes, storage, islands and cold load. Each figure is worked by hand."""
 
 import math
+import tomllib
 
 import pytest
 from pytest import approx
-from support import plain_opendss
+from support import ROOT, plain_opendss
 from timed_samples import FORMING, islanded, served_kw, short
 
 import cosim
@@ -169,3 +170,11 @@ def test_what_cannot_honour_a_table_names_it(tmp_path):
         cosim.sweep(scenario)
     with pytest.raises(cosim.InputError, match=r"need \[time\]"):
         validate(short(tmp_path, OWN_BATTERY), {"storage": {"own": {"kw": 1}}})
+
+
+def test_the_manuals_scenario_is_one():
+    page = (ROOT / "docs" / "time.md").read_text(encoding="utf-8")
+    scenario = tomllib.loads(page.partition("```toml")[2].partition("```")[0])
+    dark = dict.fromkeys(["Sw1", "Sw2", "Sw4", "Sw6"], "open")
+    result = validate(scenario, {"switches": dark})
+    assert result.holds and result.timeline.unserved_kwh == approx(3490)
