@@ -88,9 +88,9 @@ class ResultData(Record):
         """At the last step."""
         return self.steps[-1].served_kw
 
-    @property
-    def final_demand_kw(self) -> float:
-        return self.timeline.demand_kw[-1] if self.timeline else self.layout.load_kw
+    def demand_kw(self, step: int) -> float:
+        """At rated voltage. Steps count from 1."""
+        return self.timeline.demand_kw[step - 1] if self.timeline else self.layout.load_kw
 
     @property
     def warnings(self) -> list[Violation]:

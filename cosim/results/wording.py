@@ -63,7 +63,7 @@ def cautions(result: ResultData) -> list[str]:
 
 
 def outcome(result: ResultData) -> str:
-    served = f"{result.final_served_kw:,.0f} of {result.final_demand_kw:,.0f} kW"
+    served = f"{result.final_served_kw:,.0f} of {result.demand_kw(len(result.steps)):,.0f} kW"
     sentence = f"The last step serves {served}."
     if line := result.timeline:
         sentence += (

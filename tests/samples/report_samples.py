@@ -2,7 +2,17 @@
 
 import random
 
-from cosim.results.records import Boundary, Crew, CrewActivity, Layout, Residuals, Violation
+from cosim.results.records import (
+    Boundary,
+    Crew,
+    CrewActivity,
+    Island,
+    Layout,
+    Residuals,
+    Store,
+    Timeline,
+    Violation,
+)
 
 AWKWARD = "_</script><b id=injected>$\\frac{$ & {{7*7}} <!-- \"é'"
 
@@ -120,7 +130,24 @@ def with_many_violations(result, count=5000):
     return with_last_step(result, violations=[*found, violation(number, "supply", "Vsource.a")])
 
 
+def with_timeline(result, name):
+    per_step = [0.0] * len(result.steps)
+    energies = {"capacity_kwh": 10, "reserve_kwh": 2, "initial_kwh": 5}
+    timeline = Timeline(
+        step_min=60,
+        start_hour=None,
+        served_kwh=1,
+        unserved_kwh=1,
+        demand_kw=per_step,
+        unserved_kw=per_step,
+        stores=[Store(name=name, **energies, kw=per_step, stored_kwh=per_step)],
+        islands=[Island(step=1, source=name, zones=[1], served_kw=1, source_kw=1, source_kvar=0)],
+    )
+    return changed(result, timeline=timeline)
+
+
 def with_awkward_names(result):
+    result = with_timeline(result, AWKWARD)
     """Markup and formulas wherever a user's file can put a name."""
     result = with_boundaries(with_crews(result, [AWKWARD]), [AWKWARD])
     layout = result.layout

@@ -47,7 +47,7 @@ def _bars(pen: Pen, at: Floats, heights: Floats, unit: str) -> Boxes:
 
 
 def restoration(result: ResultData) -> Chart:
-    steps, load_kw = result.steps, result.layout.load_kw
+    steps = result.steps
     x, at = _step_axis(len(steps)), np.arange(1.0, len(steps) + 1)
     served, source, generated, supply = np.array(
         [(s.served_kw, s.source_kw, s.generation_kw, s.supply_kw) for s in steps], dtype=float
@@ -56,7 +56,7 @@ def restoration(result: ResultData) -> Chart:
         np.array([bool(s.violations) for s in steps]),
         8 if len(steps) <= _MANY_STEPS else 4,
     )
-    demand = np.array(result.timeline.demand_kw if result.timeline else [load_kw] * len(steps))
+    demand = np.array([result.demand_kw(each.number) for each in steps])
     edges = np.column_stack([at - 0.5, at + 0.5]).ravel()
     drawn: list[Mark] = [
         _bars(Pen("Load served", "#8fc1e3"), at[~fails], served[~fails], "kW"),

@@ -6,6 +6,7 @@ from support import random_feeder
 from timed_samples import LOSSLESS, islanded, served_kw, short
 
 import cosim
+from feeders.scenario.scenario import load_scenario
 
 FREE = {"stay_restored": False}
 SUN = "New PVSystem.pv bus1=a kv=4.16 pmpp=200 kva=200"
@@ -196,3 +197,10 @@ def test_the_first_plan_for_a_random_outage_holds(tmp_path, seed):
 def test_lost_messages_and_workers_change_no_plan(tmp_path):
     scenario = random_outage(tmp_path, 0) | {"steps": 2}
     assert cosim.run(scenario, workers=2, message_loss=0.2).plan == cosim.run(scenario).plan
+
+
+@pytest.mark.slow
+def test_the_microgrids_hold_at_once_with_cold_loads_that_must_stay_on():
+    scenario = load_scenario("ieee123-microgrids").model_dump(exclude_unset=True)
+    scenario["loads"]["stay_restored"] = True
+    assert cosim.run(scenario | {"cold_load": {"factor": 2}}, repair=False).holds
