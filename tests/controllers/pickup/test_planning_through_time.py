@@ -151,7 +151,7 @@ def test_the_feeder_of_powermodelsonm_runs_as_it_stands(others_feeders):
     feeder = others_feeders / "onm-ieee13" / "ieee13_feeder.dss"
     result = cosim.run({"feeder": str(feeder), "faults": ["671700"], "steps": 8, **tables})
     assert result.holds and len(result.steps) == 8
-    assert max(each.step for each in result.timeline.islands) > 1
+    assert result.timeline.unserved_kw[0] == 0  # so the loads behind the fault are fed
 
 
 @pytest.mark.slow
