@@ -1,7 +1,7 @@
 """Whole commands of load pickup: `python -m benchmarks.pickup [PART ...]`.
 
-The parts are `released`, `steps`, `large` and `sweep`; the default is the first three. `released`
-runs the first release beside this checkout, and so needs the git history.
+The parts are `released`, `steps`, `large`, `controllers` and `sweep`; the default is the first
+three. `released` runs the first release beside this checkout, and so needs the git history.
 """
 
 import io
@@ -72,6 +72,13 @@ def released(folder: Path) -> None:
         print(f"  {now.seconds / before.seconds:.2f} of the time", flush=True)
     for seed in (1, 2, 3):
         print(f"  seed {seed}: {command(folder, 'run', 'ieee8500-fault', '--seed', seed)}")
+
+
+def controllers(folder: Path) -> None:
+    for name in ("ieee123-fault", "ieee8500-fault"):
+        for controller in ("nc-admm", "central"):
+            done = command(folder, "run", name, "--controller", controller)
+            print(f"{name}, {controller}: {done}; objective {done.result['objective']:,.0f}")
 
 
 def steps(_: Path) -> None:
@@ -146,7 +153,7 @@ def sweep(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (released, steps, large, sweep)}
+    parts = {each.__name__: each for each in (released, steps, large, controllers, sweep)}
     with TemporaryDirectory() as scratch:
         for part in sys.argv[1:] or ["released", "steps", "large"]:
             parts[part](Path(scratch))

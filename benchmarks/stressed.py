@@ -1,4 +1,4 @@
-"""NC-ADMM on synthetic feeders at their limits: `python -m benchmarks.stressed`.
+"""Load pickup on synthetic feeders at their limits: `python -m benchmarks.stressed`.
 
 Each has two or three unbalanced legs in a ring of ties, with a drop of 2% to 9% along a leg, and
 regulators where that needs them. The fault is in the first half of a leg.
