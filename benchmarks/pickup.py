@@ -4,9 +4,11 @@ The parts are `released`, `steps`, `large`, `controllers` and `sweep`; the defau
 three. `released` runs the first release beside this checkout, and so needs the git history.
 """
 
+import compileall
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -44,18 +46,27 @@ class Measured(NamedTuple):
         )
 
 
+def _own_bytes(process: psutil.Process) -> int:
+    """A page that forked processes share counts once, where the system can tell."""
+    memory = process.memory_full_info()
+    return getattr(memory, "pss", memory.rss)
+
+
 def command(folder: Path, *arguments: object, checkout: Path = ROOT) -> Measured:
     """`cosim ARGUMENTS --out DIR`, with imports and files."""
     out = folder / f"out-{len(list(folder.iterdir()))}"
     words = [sys.executable, "-m", "cosim", *map(str, arguments), "--out", str(out)]
     environment = os.environ | {"PYTHONPATH": str(checkout)}
+    # As in an installed package, each module is compiled only once.
+    compileall.compile_dir(checkout, quiet=2, rx=re.compile(r"[/\\](\.|tests)"))
     started, peak = time.perf_counter(), 0
     process = psutil.Popen(words, cwd=checkout, env=environment, stdout=subprocess.DEVNULL)
-    while process.poll() is None:
+    while process.is_running():
         with suppress(psutil.Error):
             family = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(each.memory_info().rss for each in family))
-        time.sleep(0.05)
+            peak = max(peak, sum(_own_bytes(each) for each in family))
+        with suppress(psutil.TimeoutExpired):
+            process.wait(0.25)
     return Measured(time.perf_counter() - started, peak / 1e9, out)
 
 

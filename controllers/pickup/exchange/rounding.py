@@ -6,7 +6,8 @@
 4. Auction whole loads. Let the settings move too only if that loses more than one load.
 5. Keep the broken limits as cuts, so that this choice is not made again. Move, and go to 3.
 
-The one fallback: once a few choices have broken a limit, no load may be added.
+The one fallback: once a few choices in a row have broken a limit, no load may be added until the
+limits are kept.
 """
 
 import numpy as np
@@ -17,6 +18,7 @@ from controllers.pickup.exchange.auction import Clearing
 from controllers.pickup.exchange.dispatch import FINE, Dispatch, State
 
 _MOST_AUCTIONS, _FREE_AUCTIONS = 20, 3
+_MUCH = 20.0  # of a score: where the fallback has lost this, load is added again
 _NEARBY = 2  # the steps by which a setting may move in one auction
 
 
@@ -44,16 +46,18 @@ def _best_whole(dispatch: Dispatch, relaxed: float, floor: float) -> State:
         dispatch.relax(FINE, freedom=Freedom(steps=0))
     tree.ask(AreaAgent.make_whole, True)
 
-    best, promised, may_add = None, relaxed, True
+    best, promised, may_add, first = None, relaxed, True, 0
     for number in range(_MOST_AUCTIONS):
         state = dispatch.survey(is_whole=True)
         dispatch.record("round", state, promised - state.score)
         if best is None or state.rank > best[0].rank:
             best = state, dispatch.remember()
+        if not may_add and best[0].score == state.score < relaxed - _MUCH and state.keeps_limits:
+            promised, may_add, first = relaxed, True, number
         is_borne_out = best[0].score >= promised - _gap(state, relaxed)
         if best[0].keeps_limits and (is_borne_out or not may_add or dispatch.out_of_time):
             break
-        may_add &= number < _FREE_AUCTIONS
+        may_add &= number < first + _FREE_AUCTIONS
         clearing = _auction(dispatch, state, relaxed, promised, may_add)
         is_futile = clearing.is_idle or (
             clearing.keeps_limits and state.score + clearing.gain < floor

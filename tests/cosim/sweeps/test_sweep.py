@@ -74,8 +74,9 @@ def test_a_killed_worker_loses_no_case(tmp_path, where):
 
     def kill(text):
         if text.startswith("1 of"):
-            children = psutil.Process().children(recursive=True)
-            workers = [each for each in children if "resource_tracker" not in str(each.cmdline())]
+            children = psutil.Process().children()  # a worker's engine is a child of its own
+            others = ("resource_tracker", "opendss.process")
+            workers = [e for e in children if not any(name in str(e.cmdline()) for name in others)]
             killed.append(max(workers, key=lambda each: each.create_time()).pid)
             os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
 
