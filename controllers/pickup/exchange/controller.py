@@ -29,7 +29,7 @@ from feeders.scenario.schema import Schema
 
 # A trial's work is about that of the feeder's nodes and so many more. By default, the search looks
 # round for a fixed amount of work: about two seconds'.
-_TRIAL_WORK, _SEARCH_WORK = 250, 120_000
+_TRIAL_WORK, _SEARCH_WORK = 250, 90_000
 
 
 class ExchangeSettings(Schema):
