@@ -1,13 +1,13 @@
 """From a relaxed dispatch to whole loads, stages and taps.
 
-1. Auction whole settings, near their relaxed values. Then relax the rest again.
+1. Auction whole settings, near their relaxed values. If load is shed, relax the rest again.
 2. Each agent takes its loads to the nearest whole values.
 3. Solve the power flow. End if it keeps the limits and bears the last auction out.
 4. Auction whole loads. Let the settings move too only if that loses more than one load.
 5. Keep the broken limits as cuts, so that this choice is not made again. Move, and go to 3.
 
 The one fallback: once a few choices in a row have broken a limit, no load may be added until the
-limits are kept.
+limits are kept. If that sheds much, or any load that fractional settings served, begin again.
 """
 
 import numpy as np
@@ -19,6 +19,7 @@ from controllers.pickup.exchange.dispatch import FINE, Dispatch, State
 
 _MOST_AUCTIONS, _FREE_AUCTIONS = 20, 3
 _MUCH = 20.0  # of a score: where the fallback has lost this, load is added again
+_LITTLE = 0.01  # less than the smallest load, and more than many tap steps
 _NEARBY = 2  # the steps by which a setting may move in one auction
 
 
@@ -43,7 +44,8 @@ def _best_whole(dispatch: Dispatch, relaxed: float, floor: float) -> State:
         prices = dispatch.hold_auction(state, lot, Freedom(_NEARBY), gap).prices
         dispatch.record("round", state, dispatch.auction.whole(lot, prices, gap, False).gain)
         tree.ask(AreaAgent.move)
-        dispatch.relax(FINE, freedom=Freedom(steps=0))
+        if _sheds(state, relaxed):
+            dispatch.relax(FINE, freedom=Freedom(steps=0))
     tree.ask(AreaAgent.make_whole, True)
 
     best, promised, may_add, first = None, relaxed, True, 0
@@ -52,7 +54,10 @@ def _best_whole(dispatch: Dispatch, relaxed: float, floor: float) -> State:
         dispatch.record("round", state, promised - state.score)
         if best is None or state.rank > best[0].rank:
             best = state, dispatch.remember()
-        if not may_add and best[0].score == state.score < relaxed - _MUCH and state.keeps_limits:
+        # Where fractional settings serve everyone, even one small load is worth another try.
+        bearable = (_MUCH if not may_add else np.inf) if _sheds(state, relaxed) else _LITTLE
+        is_poor = best[0] is state and state.keeps_limits and state.score < relaxed - bearable
+        if is_poor and number:
             promised, may_add, first = relaxed, True, number
         is_borne_out = best[0].score >= promised - _gap(state, relaxed)
         if best[0].keeps_limits and (is_borne_out or not may_add or dispatch.out_of_time):
@@ -88,6 +93,10 @@ def _auction(
         prices = dispatch.hold_auction(state, lot, Freedom(_NEARBY, may_add), gap).prices
         clearing = auction.whole(lot, prices, gap, True)
     return clearing
+
+
+def _sheds(state: State, relaxed: float) -> bool:
+    return state.best_score - relaxed > _LITTLE
 
 
 def _gap(state: State, relaxed: float) -> float:
