@@ -16,6 +16,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from threading import Thread
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,22 +60,27 @@ def command(folder: Path, *arguments: object, checkout: Path = ROOT) -> Measured
     environment = os.environ | {"PYTHONPATH": str(checkout)}
     # As in an installed package, each module is compiled only once.
     compileall.compile_dir(checkout, quiet=2, rx=re.compile(r"[/\\](\.|tests)"))
-    started, peak = time.perf_counter(), 0
-    process = psutil.Popen(words, cwd=checkout, env=environment, stdout=subprocess.DEVNULL)
-    while process.is_running():
-        with suppress(psutil.Error):
-            family = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(_own_bytes(each) for each in family))
-        with suppress(psutil.TimeoutExpired):
-            process.wait(0.25)
-    return Measured(time.perf_counter() - started, peak / 1e9, out)
+    peaks, started = [0], time.perf_counter()
+    process = subprocess.Popen(words, cwd=checkout, env=environment, stdout=subprocess.DEVNULL)
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(process.pid)
+            while process.returncode is None:
+                time.sleep(0.4)
+                with suppress(psutil.Error):
+                    peaks.append(sum(map(_own_bytes, [parent, *parent.children(recursive=True)])))
+
+    Thread(target=watch, daemon=True).start()
+    process.wait()
+    return Measured(time.perf_counter() - started, max(peaks) / 1e9, out)
 
 
 def released(folder: Path) -> None:
     archive = subprocess.check_output(["git", "archive", RELEASED], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder / RELEASED, filter="data")
-    for name, repeats in (("ieee123-fault", 3), ("ieee8500-fault", 1)):
+    for name, repeats in (("ieee123-fault", 5), ("ieee8500-fault", 1)):
         before, now = (
             min(command(folder, "run", name, checkout=each) for _ in range(repeats))
             for each in (folder / RELEASED, ROOT)

@@ -1,5 +1,6 @@
 """The `cosim` command. Heavy libraries are imported inside the commands that need them."""
 
+import atexit
 import gc
 import io
 import json
@@ -393,7 +394,9 @@ def _finish(result: "Result", out: Path | None, as_json: bool = False) -> None:
 
 
 def main() -> None:
-    gc.set_threshold(100_000)  # a feeder is many small objects that all live to the end
+    # A feeder is many small objects that all live to the end, so searching them gains nothing.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a legacy Windows console lacks many letters
