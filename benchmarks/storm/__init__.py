@@ -1,1 +1,1 @@
-"""The figures of docs/storm.md."""
+"""The figures of docs/performance.md."""

@@ -1,4 +1,4 @@
-"""The figures of docs/storm.md: `python -m benchmarks.storm STUDY [ARGUMENT ...]`.
+"""The figures of docs/performance.md: `python -m benchmarks.storm STUDY [ARGUMENT ...]`.
 
     savings, published   real time against pre-designed, by our method and by the paper's
     first-plans          how many hold in AC, with and without the agents' power flow
