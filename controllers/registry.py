@@ -75,7 +75,7 @@ CONTROLLERS = {
         },
     ),
 }
-PAPERS = {  # whose published form runs where no controller is named
+PAPERS = {  # for a scenario that names no controller; load pickup takes it only as published
     "pickup": "nc-admm",
     "sequence": "hierarchical-admm",
     "storm": "dmpc",
@@ -103,7 +103,10 @@ def controller_class(
             raise InputError(f"there is no such controller{suggestion(each, CONTROLLERS)}", each)
     if name not in fitting(scenario):
         those = ", ".join(fitting(scenario))
-        raise InputError(f"it does not solve a {scenario.problem} problem; these do: {those}", name)
+        cause = f"it does not solve a {scenario.problem} problem; these do: {those}"
+        if scenario.problem == "pickup":
+            cause += f". It needs a [{next(iter(CONTROLLERS[name].classes))}] table in the scenario"
+        raise InputError(cause, name)
     if name not in fitting(scenario, as_published):
         those = ", ".join(fitting(scenario, as_published)) or "none"
         raise InputError(f"it has no published form; for this problem these have: {those}", name)

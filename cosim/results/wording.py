@@ -71,9 +71,11 @@ def outcome(result: ResultData) -> str:
             f"served and {line.unserved_kwh:,.0f} kWh are not."
         )
     if (count := result.customers) and count.interrupted:
+        lose = "loses" if count.interrupted == 1 else "lose"
+        get = "gets" if count.restored == 1 else "get"
         sentence += (
-            f" Of {counted(count.total, 'customer')}, {count.interrupted:,} lose supply and "
-            f"{count.restored:,} of them get it back."
+            f" Of {counted(count.total, 'customer')}, {count.interrupted:,} {lose} supply and "
+            f"{count.restored:,} of them {get} it back."
         )
     return sentence
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controllers.registry import PAPERS
 from feeders.errors import InputError
 from feeders.scenario import catalogue
 from feeders.scenario.plan import Plan, load_plan
@@ -49,10 +50,12 @@ def resolve_scenario(
 
 
 def default_controller(scenario: Scenario, settings: Iterable[str] = ()) -> str:
-    """The scenario's own. Where it names none, settings that only `nc-admm` knows choose that."""
+    """The scenario's own, or its problem's. Settings that only `nc-admm` knows choose that."""
     is_for_nc_admm = {"rho", "subproblems", "max_iterations"}.intersection(settings)
     if "controller" in scenario.model_fields_set or scenario.controller in scenario.settings:
         return scenario.controller
+    if scenario.problem != "pickup":
+        return PAPERS[scenario.problem]
     return "nc-admm" if is_for_nc_admm or "nc-admm" in scenario.settings else scenario.controller
 
 

@@ -6,6 +6,7 @@ window, write a report or start a program.
 """
 
 import math
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -292,7 +293,8 @@ class _Gatherer:
             found = find_file(candidate, self.folder)
             if found is not None and found.is_file():
                 return found
-        raise InputError(f"the file {name} is not in {self.folder}")
+        sought = Path(os.path.normpath(self.folder / name.replace("\\", "/")))
+        raise InputError(f"the file {sought.name} is not in {sought.parent}")
 
     def _coordinates(self, argument: str, swap: bool) -> None:
         try:

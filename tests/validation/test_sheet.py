@@ -66,6 +66,9 @@ def test_the_sheet_has_all_that_must_be_done_and_no_more(tmp_path):
         "Switch on Load.A4",
     ]
     assert result.sheet.remarks[0] == "Faulted: Line.LA."
+    assert result.sheet.items[2].note == "Drops 30 kW, 2 customers."
+    # A part of A4 is served throughout, so its customers are not counted again.
+    assert result.sheet.items[9].note == "Picks up 675 kW."
     closing = result.sheet.items[7]
     assert closing.note == "Picks up 225 kW, 200 customers. Manual: send a crew."
     assert (closing.place, closing.minutes, closing.customers_out) == ("bus B2 to A3", 45, 32)

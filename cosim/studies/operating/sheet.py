@@ -142,19 +142,23 @@ class _Writer:
 
     def _loads(self, tasks: list[Task]) -> Line:
         action, places = _load_action(tasks[0]), [self.load_index[each.name] for each in tasks]
-        change = [each.value - self.field.shares.get(each.name, 1.0) for each in tasks]
-        kw, count = abs(self.table.kw[places] @ change), int(self.table.customers[places].sum())
+        before = np.array([self.field.shares.get(each.name, 1.0) for each in tasks])
+        after = np.array([each.value for each in tasks])
+        kw = float(self.table.kw[places] @ (after - before))
+        # A load that is served in part has supply, and so its customers see no change.
+        count = int(self.table.customers[places] @ ((before == 0) != (after == 0)))
+        customers = f", {counted(count, 'customer')}" if count else ""
         what = tasks[0].name if len(tasks) == 1 else f"{len(tasks):,} loads"
         instruction = f"Switch {action} {what}"
         if action == "share":
             part = f"{tasks[0].value:.1%} of" if len(tasks) == 1 else "a part of"
             instruction = f"Serve {part} {what}"
         zone = f"zone {self.case.circuit.bus_zone[tasks[0].buses[0]] + 1}"
-        verb = "Picks up" if change[0] > 0 else "Drops"
+        verb = "Picks up" if after[0] > before[0] else "Drops"
         return {
             "instruction": instruction,
             "place": self._place(tasks[0]) if len(tasks) == 1 else zone,
-            "note": f"{verb} {kw:,.0f} kW, {counted(count, 'customer')}.",
+            "note": f"{verb} {abs(kw):,.0f} kW{customers}.",
             "actions": [
                 SheetAction(
                     element=self._spelled(each.name),

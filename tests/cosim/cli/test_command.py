@@ -88,6 +88,7 @@ def test_compare(cosim_says, tmp_path):
         (("run", "ieee123", "--supply", "0"), "nothing to restore"),
         (("run", "ieee123-falt"), "did you mean ieee123-fault?"),
         (("run", "ieee123-fault", "--controller", "dmpc"), "these do: branch-exchange, nc-admm"),
+        (("run", "ieee123-fault", "--controller", "nodal-admm"), "needs a [sequence] table"),
         (("run", "t6d2", "--controller", "central", "--as-published"), "no published form"),
         (("run", "ieee123-fault", "--engine", "other"), "dss-extensions or epri"),
         (("run", "ieee123-fault", "--message-loss", "1"), "message_loss"),
