@@ -27,6 +27,8 @@ PROBLEMS = ("pickup", "sequence", "storm", "transmission")
 MOST_LOOSE_FILES = 10
 SOURCES = sorted(path for each in ("cosim", *MAY_IMPORT) for path in (ROOT / each).rglob("*.py"))
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+MOST_NOTEBOOK_BYTES = 250_000
+MACHINE_PATH = re.compile(r"/(tmp|work|root|home|Users|usr|opt|var)/|site-packages|\b[A-Z]:\\")
 
 
 def imported(source):
@@ -119,11 +121,21 @@ def test_the_manuals_links_lead_somewhere():
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_clean_and_uses_the_public_api(path):
-    for cell in nbformat.read(path, as_version=4).cells:
-        if cell.cell_type == "code":
-            assert not cell.outputs
-            assert not {name.partition(".")[0] for name in imported(cell.source)} & set(MAY_IMPORT)
-            assert set(re.findall(r"\bcosim\.(\w+)", cell.source)) <= set(cosim.__all__)
+    """`python -m benchmarks.notebooks NAME` stores the outputs that this asks for."""
+    assert path.stat().st_size <= MOST_NOTEBOOK_BYTES
+    cells = [each for each in nbformat.read(path, as_version=4).cells if each.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert any(cell.outputs for cell in cells)
+    for cell in cells:
+        assert not {name.partition(".")[0] for name in imported(cell.source)} & set(MAY_IMPORT)
+        assert set(re.findall(r"\bcosim\.(\w+)", cell.source)) <= set(cosim.__all__)
+        assert "execution" not in cell.metadata  # the times of the run
+        for output in cell.outputs:
+            assert output.output_type != "error" and output.get("name") != "stderr"
+            data = output.get("data") or {"text/plain": output.text}
+            assert set(data) <= {"text/plain", "text/html", "image/png"}
+            text = data.get("text/plain", "") + data.get("text/html", "")
+            assert not MACHINE_PATH.search(text) and "<script" not in text
 
 
 @pytest.mark.slow
