@@ -33,7 +33,8 @@ class Result(ResultData):
         return render_summary(self)
 
     def __repr__(self) -> str:
-        return f"<Result {self.scenario}, {self.controller}: {self.verdict}>"
+        name = ", ".join(filter(None, (self.scenario, self.controller)))
+        return f"<Result {name}: {self.verdict}>"
 
 
 def load(folder: str | Path) -> Result:

@@ -113,6 +113,11 @@ def test_each_public_name_is_in_the_manual():
         assert getattr(cosim, name) and f"cosim.{name}" in manual
 
 
+def test_no_page_holds_an_unfinished_merge():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        assert not re.search(r"^[<>]{7} ", page.read_text(encoding="utf-8"), re.MULTILINE), page
+
+
 def test_the_manuals_links_lead_somewhere():
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for link in re.findall(r"\]\(([^):#]+)[)#]", page.read_text(encoding="utf-8")):
