@@ -1,0 +1,1 @@
+"""Each departure of a controller from its paper, turned off in turn."""

@@ -1,0 +1,20 @@
+"""python -m benchmarks.ablation hierarchical-admm|nodal-admm|tl-atc|nc-admm [WORD ...]
+
+The words pick departures by their labels. COSIM_TEST_FEEDERS names the folder of others' feeders.
+"""
+
+import sys
+
+from benchmarks.ablation import nc_admm, sequence, tl_atc
+from benchmarks.ablation.table import print_table
+
+ABLATIONS = {
+    "hierarchical-admm": sequence.HIERARCHICAL,
+    "nodal-admm": sequence.NODAL,
+    "tl-atc": tl_atc.ABLATION,
+    "nc-admm": nc_admm.ABLATION,
+}
+
+if __name__ == "__main__":
+    controller, *words = sys.argv[1:]
+    print_table(controller, ABLATIONS[controller], words)
