@@ -1,6 +1,7 @@
 """The cost of one step of `cosim.Plant` on IEEE 123: `python -m benchmarks.plant`.
 
-CPU time is that of this process and of the engine's, with the copies that it forks.
+The target is for the time that a caller waits. CPU time is that of this process and of the
+engine's, which forks its next copy while the step is being checked.
 """
 
 import statistics
@@ -37,7 +38,7 @@ def main() -> None:
                 after = engine_seconds(), time.process_time(), time.perf_counter()
                 batches.append([1000 * (b - a) / STEPS for a, b in zip(before, after, strict=True)])
             engine, own, wall = map(statistics.median, zip(*batches, strict=True))
-            print(f"{kind}: CPU {engine + own:.1f}, of which engine {engine:.1f}; wall {wall:.1f}")
+            print(f"{kind}: {wall:.1f}; CPU {engine + own:.1f}, of which the engine {engine:.1f}")
 
 
 if __name__ == "__main__":

@@ -50,6 +50,7 @@ def judged_step(
     next_step = replay_timed_step if case.timeline else replay_step
     checks = (*checks, *UNIT_CHECKS) if case.timeline else checks
     step = next_step(engine, case, setting, before)
+    engine.rewind()
     return step, check(step, checks) + asked_rules(engine, step)
 
 

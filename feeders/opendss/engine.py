@@ -59,6 +59,11 @@ class Engine(ABC):
         """
         self.process.start_from(tuple(commands))
 
+    def rewind(self) -> None:
+        """Say that the present state is done with. The default engine then goes back to the
+        circuit that it keeps, while the caller does other work."""
+        self.process.rewind()
+
     def run(self, commands: Sequence[str]) -> None:
         """Raises EngineError at the first command that is refused."""
         self.process.run(commands)

@@ -11,8 +11,8 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,12 +41,14 @@ class EngineProcess:
         )
         # What each copy has run; None once no list of commands would give its state again.
         self._histories: list[Commands | None] = [()]
+        self._is_renewing = False  # the reply to `rewind` is still to be read
 
     @property
     def is_alive(self) -> bool:
         return self.child.poll() is None
 
     def call(self, method: str, *arguments: Any) -> Any:
+        self._await_renewal()
         kind, answer = self._exchange(method, arguments)
         if kind == worker.ENDED:
             self._histories.pop()
@@ -60,6 +62,7 @@ class EngineProcess:
         return answer
 
     def run(self, commands: Sequence[str]) -> None:
+        self._await_renewal()
         if self.forks and len(self._histories) == 1:
             self._fork()  # the first stays empty, and so outlives any crash
         before = self._histories[-1]
@@ -68,6 +71,9 @@ class EngineProcess:
 
     def start_from(self, commands: Commands) -> None:
         """Leave the engine as these commands would, running only those that no copy has run."""
+        self._await_renewal()
+        if self._histories[-2:-1] == [commands] and self._histories[-1] != commands:
+            self.rewind()
         while len(self._histories) > 1 and not _begins(commands, self._histories[-1]):
             self._end_copy()
         if not _begins(commands, self._histories[-1]):
@@ -82,11 +88,20 @@ class EngineProcess:
         if self.forks and self._histories[-2:-1] != [commands]:
             self._fork()
 
+    def rewind(self) -> None:
+        """Put a new copy in place of the last, without waiting for it."""
+        self._await_renewal()
+        if len(self._histories) > 1 and self._histories[-2]:
+            with self._watched():
+                self._send(worker.RENEW, ())
+                self._histories[-1], self._is_renewing = self._histories[-2], True
+
     def spoil(self) -> None:
         if not self.forks or len(self._histories) > 1:
             self._histories[-1] = None
 
     def forget(self) -> None:
+        self._await_renewal()
         while len(self._histories) > 1:
             self._end_copy()
         self.spoil()
@@ -102,7 +117,7 @@ class EngineProcess:
                 assert stream
                 stream.close()
         self.child.wait()
-        self._histories = [()]
+        self._histories, self._is_renewing = [()], False
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _fork(self) -> None:
@@ -113,12 +128,33 @@ class EngineProcess:
         self._exchange(worker.END, ())
         self._histories.pop()
 
+    def _await_renewal(self) -> None:
+        if self._is_renewing:
+            with self._watched():
+                kind, _ = self._receive()
+                self._is_renewing = False
+            if kind == worker.ENDED:  # the old copy had crashed unseen, so none took its place
+                self._histories.pop()
+
     def _exchange(self, method: str, arguments: tuple[Any, ...]) -> tuple[int, Any]:
-        assert self.child.stdin and self.child.stdout
+        with self._watched():
+            self._send(method, arguments)
+            return self._receive()
+
+    def _send(self, method: str, arguments: tuple[Any, ...]) -> None:
+        assert self.child.stdin
+        self.child.stdin.write(pickle.dumps((len(self._histories) - 1, method, arguments)))
+        self.child.stdin.flush()
+
+    def _receive(self) -> tuple[int, Any]:
+        assert self.child.stdout
+        reply: tuple[int, Any] = pickle.load(self.child.stdout)
+        return reply
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
         try:
-            self.child.stdin.write(pickle.dumps((len(self._histories) - 1, method, arguments)))
-            self.child.stdin.flush()
-            reply: tuple[int, Any] = pickle.load(self.child.stdout)
+            yield
         except (OSError, EOFError, pickle.UnpicklingError):
             with suppress(subprocess.TimeoutExpired):
                 self.child.wait(1)
@@ -128,7 +164,6 @@ class EngineProcess:
         except BaseException:
             self.close()  # interrupted between a request and its reply
             raise
-        return reply
 
     def _crash(self, code: int | None) -> EngineCrash:
         self._progress.seek(0)

@@ -15,9 +15,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, BinaryIO
 
-FORK, END, SEVERAL = "fork", "end", "several"
+FORK, END, RENEW, SEVERAL = "fork", "end", "renew", "several"
 ANSWERED, REFUSED, ENDED, FAILED = range(4)
 PROGRESS_BYTES = 4
+_RENEWAL = 75  # the exit code of a copy that asks for a new one in its place
 
 
 def _run(engine: Any, commands: Sequence[str], progress: memoryview) -> tuple[int, Any]:
@@ -31,6 +32,18 @@ def _run(engine: Any, commands: Sequence[str], progress: memoryview) -> tuple[in
     return ANSWERED, None
 
 
+def _fork() -> int | None:
+    """None in the copy. In the original, the exit code of the copy once it has ended."""
+    if sys.platform != "win32":
+        while copy := os.fork():
+            code = os.waitstatus_to_exitcode(os.waitpid(copy, 0)[1])
+            if code in (-signal.SIGKILL, -signal.SIGTERM):
+                os.killpg(0, signal.SIGKILL)  # killed from outside: its own copies may live on
+            if code != _RENEWAL:
+                return code
+    return None
+
+
 def _serve(engine: Any, requests: BinaryIO, replies: BinaryIO, progress: memoryview) -> None:
     depth = 0
     while True:
@@ -38,16 +51,14 @@ def _serve(engine: Any, requests: BinaryIO, replies: BinaryIO, progress: memoryv
         if meant != depth:
             continue  # it was for a copy that has died, which the client is told already
         reply: tuple[int, Any] = ANSWERED, None
-        if method == END:
-            os._exit(0)
-        elif method == FORK and sys.platform != "win32":
+        if method in (END, RENEW):
+            os._exit(_RENEWAL if method == RENEW else 0)
+        elif method == FORK:
             engine.before_fork()
-            if copy := os.fork():
-                reply = ENDED, os.waitstatus_to_exitcode(os.waitpid(copy, 0)[1])
-                if reply[1] in (-signal.SIGKILL, -signal.SIGTERM):
-                    os.killpg(0, signal.SIGKILL)  # killed from outside: its own copies may live on
-            else:
+            if (code := _fork()) is None:
                 depth += 1
+            else:
+                reply = ENDED, code
         else:
             try:
                 if method == "run":

@@ -7,6 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 from support import RESTORING, command, plain_opendss, result_voltages_pu, two_legs, voltages_pu
 
@@ -49,6 +50,23 @@ def test_a_step_is_its_script_whatever_came_before(tmp_path, platform):
         (tmp_path / "step.dss").write_text(script)
         alone = voltages_pu(plain_opendss(tmp_path / "step.dss"))
         assert result_voltages_pu(result, number) == pytest.approx(alone, abs=1e-6)
+
+
+@pytest.mark.parametrize("has_crashed", [False, True])
+def test_a_rewound_engine_forgets_the_step(tmp_path, has_crashed):
+    commands = load_circuit(read_script(two_legs(tmp_path))).commands
+    with closing(DssExtensions()) as engine:
+        engine.start_from(commands)
+        intact = engine.ask(["Load.a4"], "kw")
+        engine.run(["Edit Load.a4 kw=1"])
+        if has_crashed and engine.process.forks:
+            last_copy = psutil.Process(engine.process.child.pid).children(recursive=True)[-1]
+            last_copy.send_signal(signal.SIGABRT)
+        engine.rewind()
+        for _ in range(2):
+            engine.start_from(commands)
+            assert engine.ask(["Load.a4"], "kw") == intact != [("1",)]
+            engine.run(["Edit Load.a4 kw=2"])
 
 
 def test_the_caller_outlives_an_abort(tmp_path, platform):
