@@ -1,4 +1,4 @@
-"""Every controller that fits a scenario, beside the central optimum."""
+"""Every controller that fits a scenario, beside the central MILP."""
 
 from collections.abc import Sequence
 from functools import partial

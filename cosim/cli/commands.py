@@ -194,7 +194,7 @@ def compare(
     changes: options.Set = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run every controller that fits, beside the central optimum. Exits 1 if no plan holds."""
+    """Run every controller that fits, beside the central MILP. Exits 1 if no plan holds."""
     from cosim import comparison
     from cosim.report.terminal import frame_view
 

@@ -58,6 +58,7 @@ class Step(Record):
     max_unbalance_pct: float | None = None
     uncorrected_voltage_error_pu: float | None = None
     uncorrected_loading_error_pct: float | None = None
+    unserved_kw: float | None = None  # at rated voltage
 
 
 class SheetAction(Record):

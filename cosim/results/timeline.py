@@ -14,15 +14,14 @@ def timeline_of(replayed: Sequence[ReplayedStep]) -> records.Timeline | None:
     if not steps:
         return None
     timeline, network, time = steps[0].timeline, steps[0].case.network, steps[0].case.scenario.time
-    demand_kw = timeline.load_factors[: len(steps)] * np.maximum(network.load_table.kw, 0)
-    unserved_kw = (demand_kw * (1 - steps[-1].history)).sum(axis=1)
+    unserved_kw = [each.unserved_kw for each in steps]
     served_kw = sum(each.load_kva.real.sum() for each in steps)
     return records.Timeline(
         step_min=timeline.step_min,
         start_hour=time.start_hour if time else None,
         served_kwh=_rounded(served_kw * timeline.hours),
-        unserved_kwh=_rounded(unserved_kw.sum() * timeline.hours),
-        demand_kw=list(map(_rounded, demand_kw.sum(axis=1))),
+        unserved_kwh=_rounded(sum(unserved_kw) * timeline.hours),
+        demand_kw=[_rounded(each.rated_kw.sum()) for each in steps],
         unserved_kw=list(map(_rounded, unserved_kw)),
         stores=[
             records.Store(

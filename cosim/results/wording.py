@@ -62,9 +62,19 @@ def cautions(result: ResultData) -> list[str]:
     return found
 
 
+def load_left_off(result: ResultData, number: int) -> str:
+    """What is served follows the voltage and cold load, so it is no share of the rated load."""
+    off_kw, rated = result.steps[number - 1].unserved_kw, f"{result.demand_kw(number):,.0f} kW"
+    if off_kw is None:
+        return f"the rated load is {rated}"
+    if off_kw == 0:
+        return "no load is off"
+    return f"{off_kw:,.{0 if off_kw >= 1 else 3}f} of the rated {rated} are off"
+
+
 def outcome(result: ResultData) -> str:
-    served = f"{result.final_served_kw:,.0f} of {result.demand_kw(len(result.steps)):,.0f} kW"
-    sentence = f"The last step serves {served}."
+    left_off = load_left_off(result, len(result.steps))
+    sentence = f"The last step serves {result.final_served_kw:,.0f} kW; {left_off}."
     if line := result.timeline:
         sentence += (
             f" In {len(result.steps) * line.step_min / 60:g} h, {line.served_kwh:,.0f} kWh are "
@@ -111,9 +121,11 @@ def _gain(result: ResultData) -> str:
         return ""
     if result.plain.verdict == "fail":
         return "Isolating alone does not hold."
-    gain_kw = result.served_kw - result.plain.served_kw
+    gain, unit = result.served_kw - result.plain.served_kw, "kW"
     over = f" over {len(result.steps)} steps" if len(result.steps) > 1 else ""
-    more = f"{abs(gain_kw):,.0f} kW {'more' if gain_kw > -0.5 else 'less'}"
+    if result.timeline:
+        gain, unit, over = gain * result.timeline.step_min / 60, "kWh", ""
+    more = f"{abs(gain):,.0f} {unit} {'more' if gain > -0.5 else 'less'}"
     return f"The plan serves {more}{over} than isolating alone, which holds."
 
 

@@ -151,6 +151,7 @@ def step_record(
     return records.Step(
         number=step.number,
         served_kw=_kw(served),
+        unserved_kw=_kw(step.unserved_kw),
         source_kw=_kw(step.source_kva.real),
         source_kvar=_kw(step.source_kva.imag),
         generation_kw=_kw(generated),

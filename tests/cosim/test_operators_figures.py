@@ -54,6 +54,24 @@ def test_customers_and_the_last_steps_load(tmp_path):
     assert cosim.load(tmp_path / "out") == result
 
 
+def test_load_that_is_off_is_counted_at_its_rating(tmp_path):
+    """Above its rated voltage the heater draws more than its rating, which hides no other load."""
+    heater = "New Load.Heater bus1=C2 kv=10 kw=400 pf=1 model=2"
+    scenario, plan = two_ties(tmp_path, heater), through("TieC", loads={"A4": 0.5})
+    result = cosim.validate(scenario, plan)
+    assert result.steps[-1].unserved_kw == 300 + 450
+    assert f"750 of the rated {result.layout.load_kw:,.0f} kW are off" in str(result)
+    assert result.layout.load_kw - result.final_served_kw < 550
+    intact = cosim.validate(scenario | {"faults": []}, {"steps": [{}]})
+    assert intact.final_served_kw > intact.layout.load_kw and "no load is off" in str(intact)
+
+
+def test_a_gain_through_time_is_in_kwh(tmp_path):
+    result = cosim.run(two_ties(tmp_path, steps=2, time={"step_min": 15}))
+    gain_kwh = (result.served_kw - result.plain.served_kw) / 4
+    assert gain_kwh > 100 and f"{gain_kwh:,.0f} kWh more than" in " ".join(str(result).split())
+
+
 def test_a_plan_that_drops_single_loads_says_so_first(tmp_path):
     plan = through("TieC", loads={"A2": 0, "A4": 0.5, "B2": 0, "C2": 0})
     result = cosim.validate(two_ties(tmp_path, loads={"dispatchable": ["C2"]}), plan)

@@ -127,6 +127,16 @@ class ReplayedStep:
         live = self.state.load_legs_pu.max(axis=1) > LIVE_ABOVE_PU
         return np.asarray(self.setting.load_shares(self.case.network) * live)
 
+    @property
+    def rated_kw(self) -> Floats:
+        """Each load's demand at rated voltage, with no cold load. A negative load asks for none."""
+        return np.maximum(self.case.network.load_table.kw, 0)
+
+    @property
+    def unserved_kw(self) -> float:
+        live = self.state.load_legs_pu.max(axis=1) > LIVE_ABOVE_PU
+        return float(self.rated_kw @ (1 - self.planned_shares * live))
+
     @cached_property
     def generator_kva(self) -> Complexes:
         """Each generator's output, whether it follows or forms."""

@@ -41,6 +41,10 @@ class TimedStep(ReplayedStep):
         return self.factors
 
     @property
+    def rated_kw(self) -> Floats:
+        return np.asarray(super().rated_kw * self.timeline.load_factors[self.number - 1])
+
+    @property
     def generator_factors(self) -> Floats:
         return np.asarray(self.timeline.generator_factors[self.number - 1])
 

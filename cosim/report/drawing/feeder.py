@@ -121,7 +121,6 @@ class StepState:
             raise InputError(cause, field="step")
         self.feeder = feeder = feeder or Feeder.of(result)
         self.step, self.profile = result.steps[number - 1], result.profiles[number - 1]
-        self.demand_kw = result.demand_kw(number)
         self.is_solved = not any(each.rule == "solution" for each in self.step.violations)
 
         volts = np.array(self.profile.voltages_pu, dtype=float)

@@ -56,7 +56,9 @@ def step_map(
         links = replace(links, values=state.loadings_pct.round(), reading="{} % of its rating")
         buses = replace(buses, values=state.bus_voltages_pu.round(4), reading="{} pu")
     drawn: list[Mark] = [links]
-    served = f"{step.served_kw:,.0f} of {state.demand_kw:,.0f} kW served"
+    served = f"{step.served_kw:,.0f} kW served"
+    if step.unserved_kw:
+        served += f", {step.unserved_kw:,.0f} kW off"
     title = f"Step {step.number}: {served if state.is_solved else 'no AC solution'}"
     if colour_by == "state":  # in the others, they would hide the colours
         drawn.append(_violations(state, most_violations))
