@@ -20,7 +20,7 @@ from cosim.studies.stepwise.plant import FeederPlant
 from cosim.studies.stepwise.storm import StormPlant, StormStudy
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from feeders.network.elements import Network
+from feeders.network.network import Network
 from feeders.opendss.engines import DEFAULT_ENGINE, open_engine
 from feeders.scenario.plan import Plan, PlanStep, Setting, spell_out
 from feeders.scenario.scenario import MAX_STEPS

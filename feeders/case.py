@@ -11,8 +11,11 @@ from feeders.additions import with_additions
 from feeders.arrays import Bools, Floats
 from feeders.errors import InputError, listed, suggestion
 from feeders.network import topology
-from feeders.network.elements import Branch, Names, Network, Source
-from feeders.opendss.circuit import Circuit, load_circuit
+from feeders.network.elements import Branch, Source
+from feeders.network.names import Names
+from feeders.network.network import Network
+from feeders.opendss.circuit import Circuit
+from feeders.opendss.loading import load_circuit
 from feeders.opendss.script import Script, read_script
 from feeders.scenario import catalogue
 from feeders.scenario.scenario import Scenario, Switchgear

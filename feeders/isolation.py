@@ -5,7 +5,7 @@ from dataclasses import replace
 from feeders.case import Case
 from feeders.errors import InputError
 from feeders.network import topology
-from feeders.network.elements import Names
+from feeders.network.names import Names
 from feeders.scenario.scenario import MAX_STEPS
 
 _USUAL_STEPS = 8  # Shen and others, Section 5

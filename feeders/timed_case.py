@@ -17,8 +17,10 @@ from feeders.case import (
     with_faults,
 )
 from feeders.errors import InputError, listed, suggestion
-from feeders.network.elements import Generator, Load, Names
-from feeders.opendss.circuit import Circuit, load_circuit
+from feeders.network.elements import Generator, Load
+from feeders.network.names import Names
+from feeders.opendss.circuit import Circuit
+from feeders.opendss.loading import load_circuit
 from feeders.opendss.reading.shapes import Shape, followed_shapes, read_shapes, shape_names
 from feeders.scenario.scenario import MAX_STEPS, Scenario
 from feeders.scenario.sections.time import ColdCurve, ColdLoadSection, Time

@@ -11,7 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feeders.errors import InputError, suggestion
-from feeders.network.elements import Generator, Names, Network, Source
+from feeders.network.elements import Generator, Source
+from feeders.network.names import Names
+from feeders.network.network import Network
 from feeders.opendss.commands import edit
 from feeders.opendss.script import Script
 from feeders.scenario.sections.time import GeneratorUnit, StorageUnit, Unit

@@ -24,7 +24,8 @@ from controllers.model.transformers import Coupling
 from feeders.arrays import Bools, Complexes, Floats, Ints, Sparse
 from feeders.errors import InputError, listed
 from feeders.network import topology
-from feeders.network.elements import GROUND, BranchKind, Device, require_modelled
+from feeders.network.elements import GROUND, BranchKind, Device
+from feeders.network.network import require_modelled
 from feeders.opendss.circuit import Circuit
 
 Entries = list[tuple[int, int, complex]]

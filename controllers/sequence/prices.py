@@ -7,7 +7,7 @@ import numpy as np
 from controllers.model.radiality import Wiring
 from feeders.arrays import Floats
 from feeders.case import Case
-from feeders.network.elements import Names
+from feeders.network.names import Names
 
 TERMS = ("dead_zones", "production", "shedding", "losses", "switching")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from feeders.arrays import Ints
 from feeders.network import topology
-from feeders.network.elements import Network
+from feeders.network.network import Network
 
 
 def rounding_tiers(network: Network, closed: Mapping[str, bool]) -> tuple[Ints, Ints]:

@@ -11,7 +11,7 @@ from cosim.studies.loop import Outcome, Round, plan_and_correct
 from feeders.case import Case, refuse_switch_costs, require_something_to_restore
 from feeders.errors import InputError, NoPlanError
 from feeders.isolation import with_horizon
-from feeders.network.elements import Names
+from feeders.network.names import Names
 from feeders.opendss.engine import Engine
 from feeders.scenario.scenario import Scenario, Supply
 from validation.checks.sequence import SEQUENCE_CHECKS

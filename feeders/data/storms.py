@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feeders.case import build_case
-from feeders.network.elements import Network
+from feeders.network.network import Network
 from feeders.scenario.scenario import Scenario
 
 

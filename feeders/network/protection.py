@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from feeders.network.elements import Network
+from feeders.network.network import Network
 from feeders.network.topology import Reach
 
 _SAME_LEVEL = 0.1  # of a base voltage

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from feeders.arrays import Bools, Complexes, Floats, Ints
-from feeders.network.elements import Device, Element, Network, Source, with_ground
+from feeders.network.elements import Device, Element, Source, with_ground
+from feeders.network.network import Network
 
 LIVE_ABOVE_PU = 0.1
 

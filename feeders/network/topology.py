@@ -10,7 +10,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from feeders.arrays import Bools, Floats, Ints
-from feeders.network.elements import Branch, BranchKind, Network
+from feeders.network.elements import Branch, BranchKind
+from feeders.network.network import Network
 
 
 def components(size: int, pairs: Iterable[tuple[int, int]] | Ints) -> Ints:

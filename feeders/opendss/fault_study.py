@@ -11,7 +11,7 @@ import numpy as np
 
 from feeders.arrays import Bools, Floats
 from feeders.errors import EngineError
-from feeders.network.elements import Network
+from feeders.network.network import Network
 from feeders.opendss.commands import disable
 from feeders.opendss.engine import Engine
 

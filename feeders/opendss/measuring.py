@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feeders.network.elements import Network
+from feeders.network.network import Network
 from feeders.network.state import AcState
 from feeders.opendss.engine import Engine, OpenConductors, numbers
 from feeders.opendss.solving import Solution

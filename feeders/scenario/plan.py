@@ -13,7 +13,9 @@ from pydantic import BeforeValidator, Field
 from feeders.arrays import Complexes, Floats
 from feeders.errors import InputError, suggestion
 from feeders.files import read_text
-from feeders.network.elements import Capacitor, Generator, Names, Network
+from feeders.network.elements import Capacitor, Generator
+from feeders.network.names import Names
+from feeders.network.network import Network
 from feeders.scenario.scenario import MAX_STEPS
 from feeders.scenario.schema import Schema, checked
 

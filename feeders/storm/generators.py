@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from feeders.errors import InputError
-from feeders.network.elements import Network
+from feeders.network.network import Network
 from feeders.scenario.sections.storm import StormGenerator
 from feeders.scenario.sections.time import GeneratorUnit
 from feeders.units import Units, require_once

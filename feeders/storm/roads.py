@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
 from feeders.arrays import Floats
 from feeders.errors import InputError, suggestion
-from feeders.network.elements import Network
+from feeders.network.network import Network
 from feeders.scenario.sections.storm import StormSection
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from feeders.errors import InputError, suggestion
-from feeders.network.elements import Names, Network
+from feeders.network.names import Names
+from feeders.network.network import Network
 from feeders.scenario.scenario import MAX_STEPS
 from feeders.scenario.sections.storm import Event, StormSection
 from feeders.storm.roads import Roads, build_roads

@@ -12,12 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feeders.errors import InputError, listed
-from feeders.network.elements import Network
-from feeders.opendss.circuit import Circuit, load_circuit
+from feeders.network.network import Network
+from feeders.opendss.circuit import Circuit
 from feeders.opendss.classes import of_class
 from feeders.opendss.commands import operate
 from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.engine import numbers
+from feeders.opendss.loading import load_circuit
 from feeders.opendss.script import Script
 
 _COPIED = frozenset(

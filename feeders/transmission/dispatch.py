@@ -6,7 +6,7 @@ import numpy as np
 
 from feeders.arrays import Floats
 from feeders.errors import InputError
-from feeders.network.elements import Names
+from feeders.network.names import Names
 from feeders.scenario.plan import Plan, Setting, spell_out
 from feeders.transmission.system import System
 

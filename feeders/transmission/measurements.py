@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feeders.arrays import Complexes, Floats, Ints
-from feeders.network.elements import Network
+from feeders.network.network import Network
 from feeders.network.state import AcState
 from feeders.scenario.plan import Prediction, Setting
 from feeders.transmission.system import Distribution, System, Transmission, places

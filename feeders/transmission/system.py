@@ -10,7 +10,8 @@ from feeders.arrays import Floats, Ints
 from feeders.case import Case, LoadFinder, feeder_script
 from feeders.errors import InputError
 from feeders.network import topology
-from feeders.network.elements import Names, Network
+from feeders.network.names import Names
+from feeders.network.network import Network
 from feeders.network.state import AcState
 from feeders.opendss.circuit import Circuit
 from feeders.opendss.dss_extensions import DssExtensions

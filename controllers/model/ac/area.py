@@ -7,16 +7,8 @@ import numpy as np
 
 from feeders.arrays import Bools, Complexes, Floats, Ints
 from feeders.case import Case
-from feeders.network.elements import (
-    Branch,
-    Capacitor,
-    Element,
-    Generator,
-    Load,
-    Network,
-    Regulator,
-    Source,
-)
+from feeders.network.elements import Branch, Capacitor, Element, Generator, Load, Regulator, Source
+from feeders.network.network import Network
 from feeders.network.state import AcState
 from feeders.units import Former
 

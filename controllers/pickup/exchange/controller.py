@@ -22,7 +22,7 @@ from controllers.pickup.plain import objective
 from feeders.arrays import Bools, Floats
 from feeders.case import Case
 from feeders.errors import NoPlanError
-from feeders.network.elements import require_modelled
+from feeders.network.network import require_modelled
 from feeders.network.state import AcState
 from feeders.scenario.plan import Plan, PlanStep, Prediction, Setting
 from feeders.scenario.schema import Schema

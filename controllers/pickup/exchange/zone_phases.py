@@ -8,7 +8,8 @@ from controllers.model.ac.area import fed_nodes
 from feeders.arrays import Ints
 from feeders.case import Case
 from feeders.network import topology
-from feeders.network.elements import Branch, BranchKind, Network
+from feeders.network.elements import Branch, BranchKind
+from feeders.network.network import Network
 
 
 class ZonePhases:

@@ -13,9 +13,9 @@ from support import RESTORING, command, plain_opendss, result_voltages_pu, two_l
 
 import cosim
 from feeders.opendss import dss_extensions
-from feeders.opendss.circuit import load_circuit, reusing_circuits
 from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.engines import open_engine
+from feeders.opendss.loading import load_circuit, reusing_circuits
 from feeders.opendss.script import read_script
 from feeders.opendss.solving import attempt
 
