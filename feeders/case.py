@@ -15,7 +15,7 @@ from feeders.network.elements import Branch, Source
 from feeders.network.names import Names
 from feeders.network.network import Network
 from feeders.opendss.circuit import Circuit
-from feeders.opendss.loading import load_circuit
+from feeders.opendss.reading.loading import load_circuit
 from feeders.opendss.script import Script, read_script
 from feeders.scenario import catalogue
 from feeders.scenario.scenario import Scenario, Switchgear

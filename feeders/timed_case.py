@@ -20,7 +20,7 @@ from feeders.errors import InputError, listed, suggestion
 from feeders.network.elements import Generator, Load
 from feeders.network.names import Names
 from feeders.opendss.circuit import Circuit
-from feeders.opendss.loading import load_circuit
+from feeders.opendss.reading.loading import load_circuit
 from feeders.opendss.reading.shapes import Shape, followed_shapes, read_shapes, shape_names
 from feeders.scenario.scenario import MAX_STEPS, Scenario
 from feeders.scenario.sections.time import ColdCurve, ColdLoadSection, Time

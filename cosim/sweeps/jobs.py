@@ -10,7 +10,7 @@ from cosim.result import Result
 from feeders.case import NothingToRestoreError, feeder_script
 from feeders.errors import CosimError, EngineKilled
 from feeders.opendss.engine import scratch_folder
-from feeders.opendss.loading import reusing_circuits
+from feeders.opendss.reading.loading import reusing_circuits
 from feeders.scenario.scenario import Scenario
 
 

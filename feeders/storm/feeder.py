@@ -9,7 +9,7 @@ from feeders.arrays import Bools, Floats
 from feeders.case import Case, LoadFinder, case_on
 from feeders.errors import InputError
 from feeders.network import topology
-from feeders.opendss.loading import load_circuit
+from feeders.opendss.reading.loading import load_circuit
 from feeders.scenario.scenario import MAX_STEPS, Scenario, Supply
 from feeders.scenario.sections.storm import StormSection
 from feeders.storm.generators import with_generators

@@ -18,7 +18,7 @@ from feeders.opendss.classes import of_class
 from feeders.opendss.commands import operate
 from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.engine import numbers
-from feeders.opendss.loading import load_circuit
+from feeders.opendss.reading.loading import load_circuit
 from feeders.opendss.script import Script
 
 _COPIED = frozenset(

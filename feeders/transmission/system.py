@@ -15,8 +15,8 @@ from feeders.network.network import Network
 from feeders.network.state import AcState
 from feeders.opendss.circuit import Circuit
 from feeders.opendss.dss_extensions import DssExtensions
+from feeders.opendss.reading.network.reader import read_network
 from feeders.opendss.reading.preparation import Prepared
-from feeders.opendss.reading.reader import read_network
 from feeders.opendss.solving import SOLVER_SETTINGS
 from feeders.scenario.scenario import Scenario
 from feeders.scenario.sections.transmission import DistributionSystem, TransmissionSection

@@ -7,7 +7,7 @@ import numpy as np
 from feeders.case import feeder_script
 from feeders.data.recipes.writer import Tables
 from feeders.network.elements import Branch, BranchKind
-from feeders.opendss.loading import load_circuit
+from feeders.opendss.reading.loading import load_circuit
 
 # Published: Shen and others, Table 2 and Section 5.2.
 _CLOSED = ("s1-149", "s2-300", "13-18", "13-152", "18-135", "97-197", "72-76")

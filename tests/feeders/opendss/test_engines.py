@@ -15,7 +15,7 @@ import cosim
 from feeders.opendss import dss_extensions
 from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.engines import open_engine
-from feeders.opendss.loading import load_circuit, reusing_circuits
+from feeders.opendss.reading.loading import load_circuit, reusing_circuits
 from feeders.opendss.script import read_script
 from feeders.opendss.solving import attempt
 

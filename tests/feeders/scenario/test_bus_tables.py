@@ -4,7 +4,7 @@ import pytest
 from feeders.case import feeder_script
 from feeders.data.recipes import ieee123, node44, node948
 from feeders.errors import InputError
-from feeders.opendss.loading import load_circuit
+from feeders.opendss.reading.loading import load_circuit
 from feeders.scenario import catalogue
 
 BUSES = """bus,kw,kvar,source_kv,generator_kw,capacitor_kvar,x,y

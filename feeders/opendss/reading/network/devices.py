@@ -16,7 +16,7 @@ from feeders.network.elements import (
     VoltageTerms,
 )
 from feeders.opendss.engine import is_yes, numbers
-from feeders.opendss.reading.inventory import Connected, Inventory
+from feeders.opendss.reading.network.inventory import Connected, Inventory
 
 # The voltage exponents of kW and kvar, by OpenDSS's load model.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}

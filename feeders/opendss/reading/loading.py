@@ -21,8 +21,8 @@ from feeders.opendss.dss_extensions import DssExtensions
 from feeders.opendss.measuring import measure
 from feeders.opendss.reading import diagnosis
 from feeders.opendss.reading.compiling import crashed, file_of
+from feeders.opendss.reading.network.reader import read_network
 from feeders.opendss.reading.preparation import Prepared, prepare
-from feeders.opendss.reading.reader import read_network
 from feeders.opendss.script import Script
 from feeders.opendss.solving import TOLERANCES, solve_from
 

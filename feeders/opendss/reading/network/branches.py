@@ -17,8 +17,8 @@ from feeders.network.elements import (
 from feeders.opendss.classes import TRANSFORMERS, class_of
 from feeders.opendss.commands import edit
 from feeders.opendss.engine import numbers
-from feeders.opendss.reading.inventory import BRANCHES, Inventory, Placed
-from feeders.opendss.reading.ratings import read_ratings
+from feeders.opendss.reading.network.inventory import BRANCHES, Inventory, Placed
+from feeders.opendss.reading.network.ratings import read_ratings
 
 _KM = {
     "km": 1,

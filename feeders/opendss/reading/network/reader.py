@@ -1,4 +1,4 @@
-"""Queries a compiled circuit into a typed network."""
+"""Puts the elements of a compiled circuit together as a network."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -10,8 +10,8 @@ from feeders.network.elements import GROUND, BranchKind, Element
 from feeders.network.network import Network
 from feeders.opendss.commands import edit, operate, quoted
 from feeders.opendss.dss_extensions import DssExtensions
-from feeders.opendss.reading.branches import read_branches, read_regulators
-from feeders.opendss.reading.devices import (
+from feeders.opendss.reading.network.branches import read_branches, read_regulators
+from feeders.opendss.reading.network.devices import (
     read_capacitors,
     read_generators,
     read_generators_and_stores,
@@ -19,7 +19,7 @@ from feeders.opendss.reading.devices import (
     read_sources,
     read_stages_on,
 )
-from feeders.opendss.reading.inventory import Inventory
+from feeders.opendss.reading.network.inventory import Inventory
 from feeders.opendss.reading.preparation import Prepared
 
 _MOST_NEUTRAL_PU = 0.6

@@ -1,0 +1,1 @@
+"""Queries a compiled circuit into a typed network."""
