@@ -173,10 +173,11 @@ class Regulator:
     controls: tuple[str, ...]
 
 
-def primary_buses(base_kv: Iterable[float]) -> Bools:
-    """Buses above 1 kV; every bus, where the feeder has at most a source above it."""
-    above = np.array(list(base_kv)) > PRIMARY_ABOVE_KV
-    return above if above.sum() > 1 else np.ones_like(above)
+def primary_buses(buses: Iterable[Bus], sources: Iterable[Source]) -> Bools:
+    """Buses above 1 kV; every bus, where the feeder has at most its sources above it."""
+    above = np.array([each.base_kv for each in buses]) > PRIMARY_ABOVE_KV
+    at_sources = above[list({each.buses[0] for each in sources})]
+    return above if above.sum() > max(at_sources.sum(), 1) else np.ones_like(above)
 
 
 def with_ground(voltages: Complexes) -> Complexes:

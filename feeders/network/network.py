@@ -198,7 +198,7 @@ class Network:
 
     @cached_property
     def bus_is_primary(self) -> Bools:
-        return primary_buses([bus.base_kv for bus in self.buses])
+        return primary_buses(self.buses, self.sources)
 
     @cached_property
     def node_is_primary(self) -> Bools:

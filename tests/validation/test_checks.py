@@ -95,6 +95,33 @@ def test_secondary_voltages_count_only_on_request(check):
     assert only(result, "voltage").element == "Bus.low"
 
 
+LOW_VOLTAGE_NETWORK = """
+New Circuit.town bus1=m1 basekv=20
+New Vsource.two bus1=m2 basekv=20
+New Transformer.t1 buses=[m1 a1] kvs=[20 0.4] kvas=[400 400] xhl=1
+New Transformer.t2 buses=[m2 b1] kvs=[20 0.4] kvas=[400 400] xhl=1
+New Line.fuse bus1=a1 bus2=a2 switch=yes
+New Line.a bus1=a2 bus2=a3 r1=0.1 x1=0.01
+New Line.b bus1=b1 bus2=b2 r1=0.1 x1=0.01
+New Line.link bus1=a3 bus2=b2 switch=yes
+Open Line.link 1
+New Load.a bus1=a3 kv=0.4 kw=50 pf=1
+New Load.b bus1=b2 kv=0.4 kw=50 pf=1
+Set voltagebases=[20 0.4]
+CalcVoltageBases
+"""
+
+
+def test_a_low_voltage_network_with_two_substations_keeps_the_band(tmp_path):
+    """Either load drops 3% in its cable, so one cable cannot carry both."""
+    (master := tmp_path / "town.dss").write_text(LOW_VOLTAGE_NETWORK)
+    assert [each.name for each in cosim.inspect(master).switches] == ["Line.fuse", "Line.link"]
+    both = {"steps": [{"switches": {"fuse": "open", "link": "closed"}}]}
+    assert only(cosim.validate(master, both, faults=["fuse"]), "voltage").value < 0.94
+    planned = cosim.run(master, faults=["fuse"])
+    assert planned.holds and planned.final_served_kw == pytest.approx(50)
+
+
 def test_an_overload(check):
     feeder = {"more": "Edit Line.lb2 normamps=30 emergamps=40"}
     found = only(check({"switches": RESTORING}, feeder=feeder), "loading")

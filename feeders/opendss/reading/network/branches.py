@@ -12,7 +12,6 @@ from feeders.network.elements import (
     Branch,
     BranchKind,
     Regulator,
-    primary_buses,
 )
 from feeders.opendss.classes import TRANSFORMERS, class_of
 from feeders.opendss.commands import edit
@@ -32,7 +31,9 @@ _KM = {
 }
 
 
-def read_branches(inventory: Inventory, extra_switches: Collection[str]) -> Iterator[Branch]:
+def read_branches(
+    inventory: Inventory, primary: list[bool], extra_switches: Collection[str]
+) -> Iterator[Branch]:
     prepared = inventory.prepared
     names = [name for name in inventory.wired if name.startswith(("Line.", *TRANSFORMERS))]
     names += [
@@ -48,7 +49,6 @@ def read_branches(inventory: Inventory, extra_switches: Collection[str]) -> Iter
     lengths = dict(inventory.each("Line", "length", "units"))
     windings = {n: a for kind in TRANSFORMERS for n, a in inventory.each(kind, "kvs", "kvas")}
     scales = {answers: _winding_scales(*answers) for answers in set(windings.values())}
-    primary = primary_buses(bus.base_kv for bus in inventory.buses).tolist()
     if not (is_finite := np.isfinite(inventory.engine.largest_siemens(names))).all():
         raise InputError("its impedance is not a finite number", names[int(is_finite.argmin())])
     for name, admittance in zip(names, inventory.engine.admittances(names), strict=True):

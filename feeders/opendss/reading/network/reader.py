@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from feeders.network import topology
-from feeders.network.elements import GROUND, BranchKind, Element
+from feeders.network.elements import GROUND, BranchKind, Element, primary_buses
 from feeders.network.network import Network
 from feeders.opendss.commands import edit, operate, quoted
 from feeders.opendss.dss_extensions import DssExtensions
@@ -44,14 +44,16 @@ def read_network(
         changes += [f"Close {quoted(name)} 1", edit(name, f"states=[{'1 ' * len(states)}]")]
     engine.run(changes)
     engine.build_admittances()
+    sources = tuple(read_sources(inventory))
+    primary = primary_buses(inventory.buses, sources).tolist()
     network = Network(
         buses=inventory.buses,
         nodes=tuple(inventory.node_index),
         node_bus=np.array(
             [inventory.bus_index[n.rpartition(".")[0]] for n in inventory.node_index]
         ),
-        branches=tuple(read_branches(inventory, extra_switches)),
-        sources=tuple(read_sources(inventory)),
+        branches=tuple(read_branches(inventory, primary, extra_switches)),
+        sources=sources,
         loads=tuple(read_loads(inventory)),
         capacitors=tuple(read_capacitors(inventory, stages_on)),
         generators=tuple(
