@@ -112,6 +112,8 @@ def _as_planned(case: Case) -> tuple[float | None, list[str]]:
     notes = [
         f"Planning lumps {wording.counted(lumped, 'secondary node')} at the transformers."
     ] * bool(lumped)
+    if case.circuit.loops:
+        notes.append("The linear model is radial, so its error includes that of opening the loops.")
     return float(np.abs(voltage_errors_pu(grid)).max(initial=0)), notes
 
 

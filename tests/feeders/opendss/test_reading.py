@@ -192,6 +192,7 @@ def test_what_cannot_be_read_is_refused_by_name(tmp_path, more, words):
 def test_a_loop_through_switches_is_named_and_allowed(tmp_path):
     master = two_legs(tmp_path, TIE)
     assert "complete a loop" in str(cosim.inspect(master))
+    assert "The linear model is radial" in str(cosim.inspect(master))
     result = cosim.run(master)
     assert result.holds and not result.steps[0].switched
 
