@@ -6,11 +6,13 @@ starting two folders above it. Both slacks on intact values are zero. The parts:
 - `known` (the default) sets the default controller beside the best known plans.
 - `zones` sets it beside `central`, after a fault in every zone; `zones:10` takes every tenth.
 - `switches` does so with switches only, on the two smallest systems.
-- `certify` bounds the optima of those two by a cone programme. It needs `pip install pyscipopt`.
+- `certify` bounds the optima of those two by a cone programme, with single loads and with switches
+  only. It needs `pip install pyscipopt`.
 """
 
 import csv
 import sys
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -149,10 +151,11 @@ def cone_bound(scenario: dict[str, Any], reached: float) -> float:
 
 
 def certify(cases: list[tuple[Path, str, float]]) -> None:
-    for feeder, fault, _ in cases:
-        scenario = scenario_of(feeder, fault)
-        ours = cosim.run(scenario).objective
-        print(f"{feeder.stem} {fault}: {ours:,.0f}, at most {cone_bound(scenario, ours):,.0f}")
+    for singly, (feeder, fault, _) in product((False, True), cases):
+        scenario = scenario_of(feeder, fault) | {"loads": {"switchable": singly}}
+        ours, how = cosim.run(scenario).objective, "single loads" if singly else "switches only"
+        bound = cone_bound(scenario, ours)
+        print(f"{feeder.stem} {fault}, {how}: {ours:,.0f}, at most {bound:,.0f}", flush=True)
 
 
 def main(table: Path, parts: list[str]) -> None:

@@ -39,6 +39,8 @@ class ExchangeSettings(Schema):
 
 
 class BranchExchange:
+    _horizon: Horizon  # from the first plan on
+
     def __init__(self, case: Case, context: Context) -> None:
         self.case, self.effort = case, Effort()
         self.settings = settings_for("branch-exchange", ExchangeSettings, case)
@@ -123,7 +125,7 @@ class BranchExchange:
 
     def _planned(self) -> tuple[list[PlanStep], bool, int]:
         """The steps; whether every search ended by itself; and how many switchings were tried."""
-        case, is_first = self.case, self._must_search
+        case, is_first = self.case, self._must_search or self._horizon.needs_a_new_search()
         if not self._plans:
             self._horizon = Horizon(case, self.dispatch, self._scale, self._demands)
         if is_first:

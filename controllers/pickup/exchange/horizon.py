@@ -16,7 +16,7 @@ from controllers.pickup.exchange.diagram import Diagram, Switching
 from controllers.pickup.exchange.dispatch import FINE, KEPT_PU, Dispatch, SupplyLimits
 from controllers.pickup.exchange.moves import Stakes
 from controllers.pickup.exchange.rounding import make_whole
-from controllers.pickup.exchange.search import Rules, Search, Trial
+from controllers.pickup.exchange.search import Rules, Search, SingleLoadSearch, Trial
 from controllers.pickup.plain import isolating_operations
 from feeders.case import Case
 
@@ -49,9 +49,22 @@ class Horizon:
     def search(self, enough: int, most: int) -> None:
         self._effort = enough, most
         self._begin(self._case.steps - 1, None)
-        best = self._best(self.diagram.plain, self._is_allowed, enough)
+        search = self._searched(self.diagram.plain, self._is_allowed, enough)
+        if self._switches_only and search.leaves_load_off:
+            search = self._with_a_second_start(search, enough // 2)
+        best = _rounded(search, enough)
         way = self._way_to(best.switching) or [best.switching] * self._case.steps
         self.stages = [Stage(each, best.ticket) for each in way]
+
+    def needs_a_new_search(self) -> bool:
+        """With switches only, no dispatch may mend what a correction has shown to be broken."""
+        for step, stage in enumerate(self.stages if self._switches_only else ()):
+            self._dispatch.switch(*self.diagram.states(stage.switching))
+            self._dispatch.recall(stage.ticket)
+            self._begin(step, None)
+            if not make_whole(self._dispatch, self._dispatch.relax(FINE)).keeps_limits:
+                return True
+        return False
 
     def rule_out(self) -> None:
         """The last step's ties, with the blocks that they feed."""
@@ -64,18 +77,34 @@ class Horizon:
             for each in self._ruled_out
         )
 
-    def _best(self, start: Switching, allows: Callable[[Switching], bool], enough: int) -> Trial:
+    def _searched(
+        self, start: Switching, allows: Callable[[Switching], bool], enough: int
+    ) -> Search:
         rules = Rules(allows, self._switches_only, self._switches_only or bool(self._ruled_out))
         search = Search(self.diagram, self._dispatch, self._stakes, rules)
         self.has_ended &= search.run(start, enough, self._effort[1])
         self.trials += len(search.trials)
-        return search.rounded(2 + enough // TRIALS_PER_AUCTION)
+        return search
+
+    def _with_a_second_start(self, first: Search, enough: int) -> Search:
+        """With switches only, a tie that picks up too much looks poor until a part is cut off, so
+        the search passes it by. One that may shed single loads does not."""
+        rules = Rules(self._is_allowed, False, False)
+        singly = SingleLoadSearch(self.diagram, self._dispatch, self._stakes, rules)
+        self._dispatch.recall(first.best.ticket)
+        singly.run(self.diagram.plain, enough, self._effort[1])
+        self.trials += len(singly.trials)
+        if singly.best.rank <= first.best.rank:
+            return first
+        self._dispatch.recall(singly.best.ticket)
+        second = self._searched(singly.best.switching, self._is_allowed, enough)
+        return max(first, second, key=lambda each: each.best.rank)
 
     def _part_of(self, later: Switching) -> Switching:
         """With switches only, an earlier step sheds by leaving blocks of the next one dead."""
-        best = self._best(
-            later, lambda e: e.feeding.items() <= later.feeding.items(), self._effort[0] // 4
-        )
+        enough = self._effort[0] // 4
+        search = self._searched(later, lambda e: e.feeding.items() <= later.feeding.items(), enough)
+        best = _rounded(search, enough)
         self._dispatch.switch(*self.diagram.states(best.switching))
         self._dispatch.recall(best.ticket)
         return best.switching
@@ -119,6 +148,10 @@ class Horizon:
     def _is_like_the_next(self, step: int) -> bool:
         supply = self._case.scenario.supply
         return all(not each or each[step] == each[step + 1] for each in (supply.kw, supply.kvar))
+
+
+def _rounded(search: Search, trials: int) -> Trial:
+    return search.rounded(2 + trials // TRIALS_PER_AUCTION)
 
 
 def supply_limits(case: Case, scale: Scale, step: int) -> SupplyLimits:

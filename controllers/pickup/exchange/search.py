@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.pickup.exchange.area.agent import AreaAgent
-from controllers.pickup.exchange.area.decisions import NEGLIGIBLE, OPERATION
+from controllers.pickup.exchange.area.decisions import FORCED, NEGLIGIBLE, OPERATION
 from controllers.pickup.exchange.diagram import Diagram, Switching
 from controllers.pickup.exchange.dispatch import FINE, KEPT_PU, Dispatch
 from controllers.pickup.exchange.moves import Leads, Stakes, Walk
@@ -67,6 +67,10 @@ class Search:
     @property
     def best(self) -> Trial:
         return max(self.trials.values(), key=lambda each: each.rank)
+
+    @property
+    def leaves_load_off(self) -> bool:
+        return self.best.forced > NEGLIGIBLE or not self._is_whole(self.best.switching)
 
     def run(self, start: Switching, enough: int, most: int) -> bool:
         """Whether no move from the best switching is left untried.
@@ -150,10 +154,13 @@ class Search:
     def _try(self, switching: Switching, floor: float) -> None:
         dispatch, cost = self._dispatch, self._cost(switching)
         dispatch.switch(*self._diagram.states(switching))
-        served = dispatch.relax(_ROUGH, floor + cost)
+        served = self._relax(switching, _ROUGH, floor + cost)
         trial = Trial(switching, cost, served, dispatch.remember(), forced=self._forced(switching))
         self.trials[switching.closed] = trial
         self._enqueue(trial)
+
+    def _relax(self, switching: Switching, tolerance: float, floor: float = -np.inf) -> float:
+        return self._dispatch.relax(tolerance, floor)
 
     def _forced(self, switching: Switching) -> float:
         if not self._rules.allows(switching):
@@ -171,7 +178,8 @@ class Search:
         if trial is not self.best and self._lead(trial.switching) + saving <= 0:
             return []
         self._enter(trial)
-        trial.served, trial.ticket = self._dispatch.relax(FINE), self._dispatch.remember()
+        trial.served = self._relax(trial.switching, FINE)
+        trial.ticket = self._dispatch.remember()
         trial.forced = self._forced(trial.switching)
         leads = Leads(self._diagram, trial.switching, self._dispatch.prices(), self._stakes)
         walks = [leads.closings(self._rules.picks_up_singly), *leads.exchanges()]
@@ -201,4 +209,16 @@ class Search:
             wanted = self._rules.least_gain * (len(self.trials) > self._enough)
             if move.is_exchange and trial.served < best.served - _ROUGH + wanted:
                 break
+            if move.is_exchange and trial.forced <= NEGLIGIBLE < origin.forced:
+                break  # it holds now, and so no further open point can serve more
             best = max(best, trial, key=lambda each: each.score)
+
+
+class SingleLoadSearch(Search):
+    """For a scenario with switches only: the search as if any single load could be shed."""
+
+    def _relax(self, switching: Switching, tolerance: float, floor: float = -np.inf) -> float:
+        """The agents charge extra for such a load, and that is paid back."""
+        live = float(self._stakes.worth[list(switching.feeding)].sum())
+        served = self._dispatch.relax(tolerance, floor - (FORCED - 1) * max(live - floor, 0))
+        return served + (FORCED - 1) * sum(self._dispatch.tree.ask(AreaAgent.forced))

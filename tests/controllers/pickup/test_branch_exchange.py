@@ -247,6 +247,26 @@ def test_with_switches_only_a_part_stays_dead(tmp_path):
     assert by_switch.holds and by_switch.objective == 648
 
 
+def test_with_switches_only_a_plan_that_fails_in_ac_is_searched_again(tmp_path):
+    """The open cable's charging current flatters `lb2`, and so the first plan overloads it."""
+    more = """Edit Line.tie c1=3000 c0=3000 length=1
+    Edit Line.lb2 normamps=51 emergamps=51
+    New Line.tie2 bus1=a3 bus2=b2 switch=yes
+    Open Line.tie2 1"""
+    scenario = {"feeder": str(two_legs(tmp_path, more=more)), "faults": ["la1"]}
+    result = cosim.run(scenario | {"switchgear": {"tie2": {"cost_kw": 9}}}, switches_only=True)
+    assert [each.verdict for each in result.attempts[:2]] == ["fail", "pass"]
+    assert result.holds and result.final_served_kw == pytest.approx(1250)
+
+
+@pytest.mark.slow
+def test_with_switches_only_a_second_start_finds_the_ties_that_need_a_cut(others_feeders):
+    """From the plain plan alone, the search ends at 16,430."""
+    scenario = scenario_of(others_feeders / "reconfiguration" / "zhang118.dss", "Line.l63")
+    result = cosim.run(scenario, switches_only=True)
+    assert result.holds and result.objective > 16_700
+
+
 def test_with_switches_only_earlier_steps_open_switches(tmp_path):
     result = cosim.run(two_legs(tmp_path), supply_kw=[560, 1100, 2000], switches_only=True)
     assert result.holds
