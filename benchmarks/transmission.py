@@ -110,14 +110,15 @@ def speed(scenario: Scenario) -> bool:
 
 
 def variants(with_atc: bool) -> Iterable[tuple[str, Any, dict[str, Any]]]:
+    limits = [{f"epsilon_{n}": value for n, value in enumerate(each, 1)} for each in THRESHOLDS]
+    if with_atc:  # each row takes minutes, and what fails the loosest thresholds fails the others
+        yield "`atc`", PlainAtc, limits[0]
+        yield "`atc`", PlainAtc, limits[-1]
+        yield "`atc`, β = 1", PlainAtc, limits[0] | {"beta": 1}
+        return
     kinds = [("`tl-atc` as published", PublishedThreeLoopAtc), ("`tl-atc`", ThreeLoopAtc)]
-    for one, two, three in THRESHOLDS:
-        limits = {"epsilon_1": one, "epsilon_2": two, "epsilon_3": three}
-        if with_atc:
-            yield "`atc`", PlainAtc, limits
-            yield "`atc`, β = 1", PlainAtc, limits | {"beta": 1}
-        else:
-            yield from ((label, kind, limits | {"epsilon_4": three}) for label, kind in kinds)
+    for label, kind in kinds:
+        yield from ((label, kind, each | {"epsilon_4": each["epsilon_3"]}) for each in limits)
 
 
 def table1(scenario: Scenario, with_atc: bool = False) -> bool:

@@ -1,7 +1,7 @@
 """A row sums over the cases, and sets each case's objective against the whole method's."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -18,6 +18,7 @@ class Ablation(NamedTuple):
     departures: Callable[[], dict[str, Change]]
     cases: Callable[[], Iterable[Any]]
     most_seconds: float = 30  # for one case
+    columns: Mapping[str, Callable[[list[cosim.Result]], str]] = {}  # beside the usual ones
 
 
 def measured(
@@ -35,9 +36,8 @@ def measured(
 
 
 def print_table(controller: str, ablation: Ablation, words: Sequence[str]) -> None:
-    heading(
-        "Turned off", "Hold", "Converge", "Replays", "Mean loss %", "Worst %", "Iterations", "CPU s"
-    )
+    usual = ("Hold", "Converge", "Replays", "Mean loss %", "Worst %", "Iterations", "CPU s")
+    heading("Turned off", *usual, *ablation.columns)
     whole = None
     for label, change in ({"Nothing": {}} | ablation.departures()).items():
         if change and words and not any(word in label for word in words):
@@ -56,4 +56,5 @@ def print_table(controller: str, ablation: Ablation, words: Sequence[str]) -> No
             *(f"{round(each, 2) + 0.0:.2f}" for each in (losses.mean(), losses.max())),
             f"{sum(each.iterations for each in results):,}",
             f"{seconds:.0f}",
+            *(cell(results) for cell in ablation.columns.values()),
         )

@@ -1,6 +1,8 @@
 """The departures of `tl-atc`, and the cases that they are measured on."""
 
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,15 +29,33 @@ def departures() -> dict[str, Change]:
         "Two inner iterations, not 50": {"inner_iterations": 50},
         "Start from the last agreement": {at + "operators.Operator.prepare": from_zero},
         "A feeder's target is a ceiling": {at + "operators.DistributionOperator.pick_up": exactly},
-        "Concessions": {at + "cascading.tl_atc._MOST_CONCESSIONS": 0},
         "Branching": {"branch": False},
         "End within `gap`": {"gap": 0},
     }
 
 
+def passive(master: str) -> dict[str, Any]:
+    """Two feeders with no generators, so that only whole loads can meet a boundary power."""
+    scenario = load_scenario("t6d2").model_dump()
+    feeder = str(Path(os.environ["COSIM_TEST_FEEDERS"], master))
+    scenario["transmission"]["max_step_minutes"] = 12
+    scenario["transmission"]["systems"] = [
+        {"name": "a", "bus": "3", "feeder": feeder, "load_mw": 30, "weight": 1.5},
+        {"name": "b", "bus": "4", "feeder": feeder, "load_mw": 40, "weight": 2},
+    ]
+    return scenario | {"limits": {}, "steps": 3}
+
+
 def cases() -> Iterator[Any]:
-    yield from (random_weights(seed) | {"steps": 2} for seed in range(3))
-    yield load_scenario("t118d30").model_dump() | {"steps": 1}
+    yield "t6d2"
+    yield from map(random_weights, range(3))
+    yield from map(passive, ("ieee/13Bus/IEEE13Nodeckt.dss", "reconfiguration/baran33.dss"))
+    yield load_scenario("t118d30").model_dump() | {"steps": 2}
 
 
-ABLATION = Ablation(departures, cases)
+ABLATION = Ablation(
+    departures,
+    cases,
+    most_seconds=600,
+    columns={"Minutes of `t6d2`": lambda results: f"{results[0].details['minutes']:.1f}"},
+)

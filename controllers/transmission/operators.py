@@ -204,15 +204,6 @@ class DistributionOperator(Operator):
         self._pick_ups.append((target, self.x))
         return changed
 
-    def concede(self, inbox: Floats) -> bool:
-        """Pick up again, where the response shows that the grid cannot meet the target."""
-        self.hear(inbox)
-        over, under = self.own > self.heard + _TOLERANCE_MW, self.own < self.heard - _TOLERANCE_MW
-        if not (over | under).any():
-            return False
-        above = np.where(over | [not under[0], False], np.inf, SLIGHT)
-        return self.decide(self.heard, above, np.where(under, np.inf, SLIGHT))
-
 
 class TransmissionOperator(Operator):
     model: TransmissionModel

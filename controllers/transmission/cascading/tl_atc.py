@@ -20,7 +20,6 @@ from feeders.scenario.schema import Positive
 
 Choices = tuple[tuple[int, int, bool], ...]  # an operator, its token for a load, and on or off
 
-_MOST_CONCESSIONS = 3
 _PATIENCE = 8  # passes that find nothing better
 _AGREED_MW = 1e-5
 
@@ -139,12 +138,7 @@ class ThreeLoopAtc(Cascade):
         Returns whether any decision changed.
         """
         changed = any(self.feeders.broadcast(DistributionOperator.pick_up))
-        for left in reversed(range(_MOST_CONCESSIONS + 1)):
-            self.targets = self.feeders.broadcast(DistributionOperator.outbox)
-            changed |= self.grid.ask(TransmissionOperator.pick_up, self.sure_lines.up(self.targets))
-            self.responses = self.grid.ask(TransmissionOperator.outbox)
-            if not left or self.mismatch_mw <= _AGREED_MW:
-                break
-            responses = self.sure_lines.down(self.responses)
-            changed |= any(self.feeders.scatter(DistributionOperator.concede, responses))
+        self.targets = self.feeders.broadcast(DistributionOperator.outbox)
+        changed |= self.grid.ask(TransmissionOperator.pick_up, self.sure_lines.up(self.targets))
+        self.responses = self.grid.ask(TransmissionOperator.outbox)
         return changed
