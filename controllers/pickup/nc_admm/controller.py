@@ -93,6 +93,8 @@ class NcAdmm(ConsensusController[DrivingAgent]):
             if not self._drive(SWITCHES, attempt.looseness):
                 return False
             self._lock(SWITCHES)
+            # A switch that was only nearly closed gave free voltage, which the loads counted on.
+            self._settle("drive", attempt.looseness)
         # Taps stay open while the loads are driven, since a load that drops lifts the voltage.
         if not all(self._drive(roles, attempt.looseness) for roles in ((Role.SETTING,), DEVICES)):
             return False
@@ -101,12 +103,12 @@ class NcAdmm(ConsensusController[DrivingAgent]):
         return self._is_far_off or self._settle("polish", 1, MOST_APART)
 
     def _drive(self, roles: Roles, looseness: float) -> bool:
-        for number in range(_MOST_REVIEWS):
+        for _ in range(_MOST_REVIEWS):
             if self._is_spent:
                 break
             if not sum(self.driver.ask(self.agents, DrivingAgent.fractions, roles)):
                 return True
-            self.driver.ask(self.agents, DrivingAgent.review, roles, number)
+            self.driver.ask(self.agents, DrivingAgent.review, roles)
             self._settle("drive", looseness)
         return False
 

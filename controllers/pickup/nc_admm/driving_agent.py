@@ -29,8 +29,8 @@ class DrivingAgent(HalpernAgent):
     def fractions(self, roles: Roles) -> int:
         return self.rounding.fractions(roles, self.x)
 
-    def review(self, roles: Roles, number: int) -> None:
-        self.rounding.review(roles, number, self.x)
+    def review(self, roles: Roles) -> None:
+        self.rounding.review(roles, self.x)
         self._apply()
 
     def lock(self, roles: Roles) -> None:

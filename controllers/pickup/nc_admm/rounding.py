@@ -5,6 +5,7 @@ arrived. So a lock keeps the relaxed problem feasible, and a value that cannot b
 itself by not being reached. Such a decision is pulled the other way, and harder.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +29,6 @@ FORCES = {
     Role.PICKUP: Force(0.1, 16, 1),
 }
 MOVE_PENALTY = 0.1  # of the first force
-FILLINGS = 4  # reviews
-LARGE_LOAD_PU = 0.1  # about 3% of the feeder's load
 _WHOLE_WITHIN = 2e-3
 
 
@@ -42,11 +41,9 @@ class Rounding:
         self._misses = np.zeros(len(variables), dtype=int)
         is_load = variables.role == Role.PICKUP
         stake = np.where(is_load, np.abs(variables.cost), variables.size)
-        self._threshold, extra = tie_breaks(variables, owned & is_load, seed)
+        self._threshold, extra = tie_breaks(variables, owned, seed)
         forces = np.reshape([FORCES.get(each, (0, 1, 1)) for each in variables.role], (-1, 3))
         share, self._growth, self._patience = forces.T
-        # A large load is pulled harder, so that the one left at the margin, and dropped, is small.
-        extra += is_load * np.log2(np.maximum(variables.size / LARGE_LOAD_PU, 1))
         self._first_force = share * stake * (1 + extra)
 
     def bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -67,12 +64,12 @@ class Rounding:
     def fractions(self, roles: Roles, x: Floats) -> int:
         return int((self._open(roles) & _is_fraction(x)).sum())
 
-    def review(self, roles: Roles, number: int, x: Floats) -> None:
+    def review(self, roles: Roles, x: Floats) -> None:
         """Look at what the last pulls achieved, and pull again."""
         is_load, is_fraction = self._variables.role == Role.PICKUP, _is_fraction(x)
-        # Other loads may try for the room that a dropped one leaves, but not for ever.
+        # Otherwise the room that a dropped load leaves would make fractions of these.
         is_off = is_load & (self._goal == 0) & (x <= _WHOLE_WITHIN)
-        self._lock(self._open(roles) & is_off & ((self._misses > 0) | (number > FILLINGS)), x)
+        self._lock(self._open(roles) & is_off, x)
         is_open = self._open(roles)
         has_missed = is_open & is_fraction & ~np.isnan(self._goal)
         self._misses += has_missed
@@ -99,19 +96,18 @@ class Rounding:
         )
 
 
-def tie_breaks(
-    variables: Variables, is_load: Bools, seed: tuple[int, ...]
-) -> tuple[Floats, Floats]:
+def tie_breaks(variables: Variables, owned: Bools, seed: tuple[int, ...]) -> tuple[Floats, Floats]:
     """The fraction above which each decision is first pulled up, and a share added to its force.
 
-    Equal loads all stand at one fraction, so each draws its own threshold, the same at every step.
+    Equal loads all stand at one fraction, so each draws its own threshold. A load or a switch
+    draws the same at every step, or else each step could close another of two equal ties.
     """
     drawn = np.random.default_rng(seed).random((2, len(variables)))
     own = drawn.copy()
-    for step in np.unique(variables.step):
-        at_step = is_load & (variables.step == step)
-        own[:, at_step] = drawn[:, : at_step.sum()]
-    return np.where(is_load, own[0], 0.5), own[1]
+    for role, step in product((Role.TOPOLOGY, Role.PICKUP), np.unique(variables.step)):
+        alike = owned & (variables.role == role) & (variables.step == step)
+        own[:, alike] = drawn[:, : alike.sum()]
+    return np.where(variables.role == Role.PICKUP, own[0], 0.5), own[1]
 
 
 def _is_fraction(x: Floats) -> Bools:

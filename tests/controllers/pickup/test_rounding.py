@@ -32,12 +32,12 @@ def driven(program, roles, x=None, seed=0):
     """The whole values, and the rounding that reached them."""
     rounding = Rounding(program.variables, np.ones(len(program.variables), dtype=bool), (seed,))
     x = relaxed(program, rounding) if x is None else np.array(x, dtype=float)
-    for number in range(12):
+    for _ in range(12):
         if not rounding.fractions(roles, x):
             rounding.lock(roles, x)
             assert program.excess(rounding.locked).max() < 1e-6
             return rounding.locked.copy(), rounding
-        rounding.review(roles, number, x)
+        rounding.review(roles, x)
         x = relaxed(program, rounding)
     raise AssertionError(f"still {x}")
 
@@ -61,8 +61,8 @@ def test_the_seed_chooses_among_equal_loads():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_small_loads_take_the_room_of_a_large_one_that_does_not_fit(seed):
-    whole, _ = driven(equal_loads([10.0, 3.0, 3.0], 9), DEVICES, [0.9, 0, 0], seed)
+def test_a_load_that_does_not_fit_is_dropped(seed):
+    whole, _ = driven(equal_loads([10.0, 3.0, 3.0], 9), DEVICES, [0.3, 1, 1], seed)
     assert whole.tolist() == [0, 1, 1]
 
 
@@ -88,6 +88,15 @@ def test_one_of_two_half_closed_ties_closes():
     ties = builder.variables(Role.TOPOLOGY, np.zeros(2, dtype=int), 0, 1)
     limit(builder, [([1.0, 1.0], ties)], lower=1, upper=1)
     assert sorted(driven(builder.build(), (Role.TOPOLOGY,), [0.5, 0.5])[0]) == [0, 1]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_every_step_closes_the_same_one_of_two_equal_ties(seed):
+    builder = Builder(3)
+    ties = builder.variables(Role.TOPOLOGY, np.zeros(2, dtype=int), 0, 1)
+    limit(builder, [([1.0, 1.0], ties)], lower=1, upper=1)
+    whole, _ = driven(builder.build(), (Role.TOPOLOGY,), [0.5] * 6, seed)
+    assert whole[ties].tolist() in ([[0, 1]] * 3, [[1, 0]] * 3)
 
 
 def test_after_a_correction_the_same_loads_stay_on():
