@@ -1,27 +1,36 @@
-"""NC-ADMM on `ieee123-fault` from 0 to 50% loss: `python -m benchmarks.message_loss`."""
+"""`ieee123-fault` over links that lose messages: `python -m benchmarks.message_loss`.
 
-import numpy as np
+A gap is to the default controller's plan without loss. A range is over the seeds.
+"""
 
 import cosim
+from benchmarks.transmission import gap_pct, heading, row
 
-LOSSES_PCT = (0, 10, 20, 30, 40, 50)
+LOSSES_PCT = (0, 10, 30, 50)
 SEEDS = (0, 1, 2)
 
 
+def _span(figures: list[float], form: str) -> str:
+    return " to ".join(dict.fromkeys(format(each, form) for each in (min(figures), max(figures))))
+
+
 def main() -> None:
-    runs = [
-        [
-            cosim.run("ieee123-fault", controller="nc-admm", message_loss=pct / 100, seed=seed)
-            for seed in SEEDS
-        ]
-        for pct in LOSSES_PCT
-    ]
-    iterations = np.array([[each.iterations for each in row] for row in runs])
-    objectives = np.array([[each.objective for each in row] for row in runs])
-    gaps_pct = 100 * (1 - objectives / objectives[0, 0])
-    for pct, row, counts, gaps in zip(LOSSES_PCT, runs, iterations, gaps_pct, strict=True):
-        good = sum(each.holds and bool(each.converged) for each in row)
-        print(f"{pct}% loss: {good} of {len(row)} converge and hold; {counts}; {gaps.round(2)}%")
+    best = cosim.run("ieee123-fault").objective or 0
+    heading("Controller", "Loss %", "Hold", "Converge", "Gap %", "Message rounds")
+    for controller in ("branch-exchange", "nc-admm"):
+        for pct in LOSSES_PCT:
+            results = [
+                cosim.run("ieee123-fault", controller=controller, message_loss=pct / 100, seed=seed)
+                for seed in SEEDS
+            ]
+            row(
+                f"`{controller}`",
+                pct,
+                sum(each.holds for each in results),
+                sum(bool(each.converged) for each in results),
+                _span([gap_pct(each.objective or 0, best) for each in results], ".2f"),
+                _span([each.message_rounds for each in results], ",.0f"),
+            )
 
 
 if __name__ == "__main__":

@@ -9,12 +9,13 @@ from benchmarks.ablation import nc_admm, sequence, tl_atc
 from benchmarks.ablation.table import print_table
 
 ABLATIONS = {
-    "hierarchical-admm": sequence.HIERARCHICAL,
-    "nodal-admm": sequence.NODAL,
-    "tl-atc": tl_atc.ABLATION,
-    "nc-admm": nc_admm.ABLATION,
+    "hierarchical-admm": [sequence.HIERARCHICAL],
+    "nodal-admm": [sequence.NODAL],
+    "tl-atc": [tl_atc.ABLATION, tl_atc.LATER_STEPS],
+    "nc-admm": [nc_admm.ABLATION, nc_admm.LARGE_FEEDER],
 }
 
 if __name__ == "__main__":
     controller, *words = sys.argv[1:]
-    print_table(controller, ABLATIONS[controller], words)
+    for ablation in ABLATIONS[controller]:
+        print_table(controller, ablation, words)

@@ -1,14 +1,94 @@
 """The departures of `nc-admm`, and the cases that they are measured on."""
 
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
 from benchmarks.ablation.table import Ablation, Change
+from benchmarks.stressed import stressed_scenario
+from controllers.pickup.nc_admm.controller import (
+    AFTER_A_CORRECTION,
+    FALLBACK,
+    FIRST,
+    Attempt,
+    NcAdmm,
+)
+from controllers.pickup.nc_admm.halpern import HalpernAgent
+from feeders.arrays import Floats
+
+_MOST_ITERATIONS = 10_000  # for one plan, so that what fails does so soon
+
+
+def _single_step(agent: HalpernAgent, gap: Floats) -> None:
+    agent.target = agent.target + gap
+
+
+def _plain_residuals(agent: HalpernAgent, gap: Floats) -> Floats:
+    agent._multiplier = agent._drift = agent.z - agent.target - gap
+    moved = agent.rho**2 * agent.weights @ (agent.z - agent.z_before) ** 2
+    return np.array([gap[agent.shared] @ gap[agent.shared], moved, agent.weights @ gap**2])
+
+
+def _no_tie_breaks(variables: Any, *_: Any) -> tuple[Floats, Floats]:
+    return np.full(len(variables), 0.5), np.zeros(len(variables))
 
 
 def departures() -> dict[str, Change]:
-    at = "controllers.pickup.nc_admm."
+    at, succeeds = "controllers.pickup.nc_admm.", NcAdmm._succeeds
+
+    def only_once(nc_admm: NcAdmm, attempt: Attempt) -> bool:
+        return attempt is not FALLBACK and succeeds(nc_admm, attempt)
+
+    def attempts_with(**fields: Any) -> Change:
+        return {
+            at + "controller.FIRST": FIRST._replace(**fields),
+            at + "controller.AFTER_A_CORRECTION": AFTER_A_CORRECTION._replace(**fields),
+        }
+
+    agent = at + "halpern.HalpernAgent."
     return {
-        "The loads' slopes": {at + "controller.with_load_slopes": lambda _, fitted, *__: fitted},
+        "Keeping the switches after a correction": {at + "controller.AFTER_A_CORRECTION": FIRST},
+        "The extra margins": attempts_with(margins=0),
         "The move penalty": {at + "rounding.MOVE_PENALTY": 0},
+        "The polish to 2e-4 pu": {at + "controller.MOST_APART": np.inf},
+        "The fallback": {at + "controller.NcAdmm._succeeds": only_once},
+        "The loads' slopes on the voltage": {
+            at + "controller.with_load_slopes": lambda _, fitted, *__: fitted
+        },
+        "The random thresholds and pulls": {at + "rounding.tie_breaks": _no_tie_breaks},
+        "Driving at ten times the tolerance": attempts_with(looseness=1),
+        "The doubled step": {
+            agent + "advance": _single_step,
+            agent + "residuals": _plain_residuals,
+        },
+        "The weights": {agent + "penalty_weights": lambda _, variables: np.ones(len(variables))},
     }
 
 
-ABLATION = Ablation(departures, lambda: ["ieee123-blackout", "ieee123-fault"])
+def large_feeder_departures() -> dict[str, Change]:
+    """Its first plan is far from AC."""
+    far_pu = "controllers.pickup.nc_admm.controller.FAR_PU"
+    return {"No polish of a plan that only measures": {far_pu: np.inf}}
+
+
+def cases() -> Iterator[Any]:
+    others = Path(os.environ["COSIM_TEST_FEEDERS"])
+    yield from ("ieee123-blackout", "ieee123-fault")
+    for master, supply_kw in (
+        ("13Bus/IEEE13Nodeckt.dss", [1000, 2000, 3000]),
+        ("34Bus/ieee34Mod1.dss", [600, 1100, 1600]),
+    ):
+        yield {"feeder": str(others / "ieee" / master), "supply": {"kw": supply_kw}}
+    yield {"feeder": str(others / "reconfiguration/baran33.dss"), "faults": ["Line.l28"]}
+    with TemporaryDirectory() as folder:
+        yield from (stressed_scenario(Path(folder), seed) for seed in range(5))
+
+
+ABLATION = Ablation(
+    departures, cases, most_seconds=600, settings={"max_iterations": _MOST_ITERATIONS}
+)
+LARGE_FEEDER = Ablation(large_feeder_departures, lambda: ["ieee8500-fault"], most_seconds=600)

@@ -19,13 +19,17 @@ class Ablation(NamedTuple):
     cases: Callable[[], Iterable[Any]]
     most_seconds: float = 30  # for one case
     columns: Mapping[str, Callable[[list[cosim.Result]], str]] = {}  # beside the usual ones
+    settings: Mapping[str, Any] = {}  # of every row
 
 
 def measured(
     controller: str, ablation: Ablation, change: Change
 ) -> tuple[list[cosim.Result], float]:
     settings = {key: value for key, value in change.items() if "." not in key}
-    options: dict[str, Any] = {"settings": settings, "time_limit_s": ablation.most_seconds}
+    options: dict[str, Any] = {
+        "settings": {**ablation.settings, **settings},
+        "time_limit_s": ablation.most_seconds,
+    }
     with ExitStack() as stack:
         for name in change.keys() - settings.keys():
             replaced: AbstractContextManager[Any] = patch(name, change[name])
@@ -36,12 +40,17 @@ def measured(
 
 
 def print_table(controller: str, ablation: Ablation, words: Sequence[str]) -> None:
+    departures = {
+        label: change
+        for label, change in ablation.departures().items()
+        if not words or any(word in label for word in words)
+    }
+    if words and not departures and "Nothing" not in words:
+        return
     usual = ("Hold", "Converge", "Replays", "Mean loss %", "Worst %", "Iterations", "CPU s")
     heading("Turned off", *usual, *ablation.columns)
     whole = None
-    for label, change in ({"Nothing": {}} | ablation.departures()).items():
-        if change and words and not any(word in label for word in words):
-            continue
+    for label, change in ({"Nothing": {}} | departures).items():
         results, seconds = measured(controller, ablation, change)
         costs = np.array(
             [(each.objective or 0) * (1 if each.minimises else -1) for each in results]
