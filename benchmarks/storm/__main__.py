@@ -2,28 +2,28 @@
 
     savings, published   real time against pre-designed, by our method and by the paper's
     first-plans          how many hold in AC, with and without the agents' power flow
-    upper, prices, cold  the ablation of the search
-    lower                the ablation of the dispatch
+    search, dispatch     the ablation of each of the two levels
+    large                a storm on IEEE 8500
     aitken, optimum      the paper's claims on Aitken's step and on its search
     write                writes the targeted storms
 
-Arguments name the storms to run, such as `5` or `5-targeted`. Times are CPU seconds.
+Arguments name the storms to run, such as `5` or `5-targeted`. `node44-shen:3` is a drawn storm with
+three damages on that feeder. Times are CPU seconds.
 """
 
 import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.storm import ablation, claims, savings, targeted
+from benchmarks.storm import claims, dispatch, large, savings, search, targeted
 
 STUDIES = {
     "savings": savings.ours,
     "published": savings.published,
-    "first-plans": ablation.first_plans,
-    "upper": ablation.upper_level,
-    "prices": ablation.agents_prices,
-    "cold": ablation.cold_search,
-    "lower": ablation.lower_level,
+    "first-plans": dispatch.first_plans,
+    "search": search.ablation,
+    "dispatch": dispatch.ablation,
+    "large": large.run,
     "aitken": claims.aitken,
     "optimum": claims.optimum,
     "write": targeted.write,

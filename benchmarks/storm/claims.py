@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.storm.ablation import all_to_one, optimal_cost
-from benchmarks.storm.runs import RANDOM, start, study, without_replay
+from benchmarks.storm.runs import RANDOM, all_to_one, optimal_cost, start, study, without_replay
 from controllers.agents.context import Context, Effort
 from controllers.solvers import highs
 from controllers.storm.central import solve_window
@@ -77,7 +76,7 @@ def _window(storm: str, run: Dmpc, situation: Situation) -> None:
     paper.adopt(model)
     ours.adopt(model)
     priced, bounded = (Window(c, situation, steps) for c in (paper.prices, ours.island_costs))
-    one_crew, costs = all_to_one(ours, bounded), []
+    one_crew, costs = all_to_one(ours, situation, steps), []
     for seed in range(10):
         paper.rng, ours.rng = np.random.default_rng(seed), np.random.default_rng(seed)
         found = paper.evolve(priced, one_crew), ours.search(bounded, one_crew)

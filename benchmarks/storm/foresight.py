@@ -76,12 +76,12 @@ class Foresight(PreDesigned):
         whole = all_at_once(story, feeder.step_min)
         planner = PreDesigned(feeder, context)
         planner.adopt(StormModel(feeder, whole.lines))
-        quickest = planner.greedy_seeds(whole, 1)[0]
+        quickest = planner.quickest(whole, 1)
         last_min = TrueWindow(planner.island_costs, story, 1).finish_min(quickest).max()
         steps = math.ceil(last_min / feeder.step_min) + _SPARE_STEPS
         window = TrueWindow(planner.island_costs, story, steps)
-        seeds = planner.greedy_seeds(whole, steps)
-        found = Chromosomes.joined(*(planner.search(window, *seeds) for _ in range(_SEARCHES)))
+        start = planner.quickest(whole, steps)
+        found = Chromosomes.joined(*(planner.search(window, start) for _ in range(_SEARCHES)))
         best = found.routes(int(window.fitness(found).argmin()))
         self._orders = [[whole.jobs[job].name for job in route] for route in best]
         self._seen: set[str] = set()

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
+import cosim
 from benchmarks.storm.foresight import Foresight
 from benchmarks.storm.runs import BOTH, SEEDS, in_ac, study
 from controllers.storm.dmpc.controller import Dmpc, PreDesigned
-from controllers.storm.dmpc.published import PublishedDmpc, PublishedPreDesigned
 from cosim.studies.loop import Outcome
 
 
@@ -39,13 +39,16 @@ def ours(*chosen: str) -> None:
 def published(*chosen: str) -> None:
     """With seed 0 alone, because the agents price every chromosome."""
     for storm in chosen or BOTH:
-        designed = in_ac(storm, PublishedPreDesigned, repair=False).chosen.proposal.objective
-        started, run = time.process_time(), in_ac(storm, PublishedDmpc, repair=False).chosen
-        cost, findings = run.proposal.objective, run.replay.findings
+        run = partial(cosim.run, f"ieee123-storm-{storm}", as_published=True)
+        designed, started = run(controller="pre-designed").objective, time.process_time()
+        result = run()
+        assert designed and result.objective
         print(
-            f"{storm}: pre-designed {designed:.1f}, real time {cost:.1f}, saving "
-            f"{100 * (1 - cost / designed):.1f}%; {sum(not each for each in findings)} of "
-            f"{len(findings)} steps hold; converged {run.proposal.converged}; "
-            f"{run.proposal.details['prices']} prices, {time.process_time() - started:.0f} s",
+            f"{storm}: pre-designed {designed:.1f}, real time {result.objective:.1f}, saving "
+            f"{100 * (1 - result.objective / designed):.1f}%; "
+            f"{sum(not each.violations for each in result.steps)} of {len(result.steps)} steps "
+            f"hold, broken {sorted({str(each.rule) for each in result.violations})}; "
+            f"converged {result.converged}; {result.details['prices']} prices, "
+            f"{result.iterations} rounds of solves, {time.process_time() - started:.0f} s",
             flush=True,
         )

@@ -57,9 +57,10 @@ class StormModel:
         self.cost_unit = typical * grid.base_kva * feeder.step_min / 60
         self._on_paper: dict[int, Formulation] = {}
 
-    def tiers(self, islands: Sequence[Island]) -> tuple[Ints, Ints]:
+    def regulator_tiers(self, islands: Sequence[Island]) -> Ints:
         on = {at for each in islands for at in each.switches}
-        return rounding_tiers(self.case.network, {n: at in on for n, at in self.position.items()})
+        closed = {name: at in on for name, at in self.position.items()}
+        return rounding_tiers(self.case.network, closed)[1]
 
     def uncorrected(self, steps: int = 1) -> Corrections:
         return uncorrected(self._over(steps), self.grid)
@@ -136,21 +137,8 @@ class StormModel:
         return self._on_paper[level]
 
     def dispatch(self, level: int, corrections: Corrections) -> Formulation:
-        """One step, for a topology that is yet to be put into its bounds.
-
-        Its rounding margin is what rounding one tap can do to a voltage.
-        """
-        plain = self._dispatch(level, corrections) if corrections.rounds else self.on_paper(level)
-        step_pu = max((each.step_pu for each in self.case.network.regulators), default=0)
-        if not step_pu or self.case.scenario.controls.taps == "fixed":
-            return plain
-        low, high = corrections.band_pu
-        rounding_margin = np.minimum(step_pu / 2 * high, (high - low) / 4)
-        narrow = replace(corrections, band_pu=(low + rounding_margin, high - rounding_margin))
-        rows, inner = plain.program.rows, self._dispatch(level, narrow).program.rows
-        limits = np.nan_to_num([[inner.lower, inner.upper], [rows.lower, rows.upper]])
-        rows = replace(rows, rounding_margin=(limits[0] - limits[1]) * rows.lazy)
-        return replace(plain, program=replace(plain.program, rows=rows))
+        """One step, for a topology that is yet to be put into its bounds."""
+        return self._dispatch(level, corrections) if corrections.rounds else self.on_paper(level)
 
     def _dispatch(self, level: int, corrections: Corrections) -> Formulation:
         builder, wiring = Builder(1), self.wiring

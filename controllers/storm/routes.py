@@ -31,9 +31,10 @@ def urgencies(model: StormModel, situation: Situation) -> Floats:
     return np.array([behind[each].sum() + least for each in links])
 
 
-def completed(routes: Routes, situation: Situation, weights: Floats) -> Routes:
+def completed(routes: Routes, situation: Situation, weights: Floats | None = None) -> Routes:
     """The routes, with each other job added at the end of one: the soonest for its weight first."""
     ends, onward = job_times(situation)
+    weights = np.ones(len(situation.jobs)) if weights is None else weights
     routes = [list(route) for route in routes]
     for crew, route in enumerate(routes):
         for job in route:

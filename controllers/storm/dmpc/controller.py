@@ -17,7 +17,7 @@ from controllers.storm.dmpc.costs import IslandCosts
 from controllers.storm.dmpc.search import best_switching, search
 from controllers.storm.dmpc.window import Chromosomes, Window
 from controllers.storm.problem import Island, StormModel
-from controllers.storm.routes import Routes, completed, urgencies
+from controllers.storm.routes import Routes, completed
 from feeders.arrays import Bools, Floats
 from feeders.scenario.scenario import MAX_STEPS
 from feeders.storm.feeder import StormFeeder
@@ -61,30 +61,24 @@ class Bilevel(StormController):
     def all_allowed(self, steps: int) -> Bools:
         return np.ones((steps, len(self.island_costs.decoder.genes)), dtype=bool)
 
-    def search(self, window: Window, *seeds: Chromosomes) -> Chromosomes:
-        joined = Chromosomes.joined(*seeds)
-        best, is_settled = search(window, joined, self.settings, self.rng, self.context)
+    def search(self, window: Window, start: Chromosomes) -> Chromosomes:
+        best, is_settled = search(window, start, self.settings, self.rng, self.context)
         self.is_complete &= is_settled
         return best
 
-    def greedy_seeds(self, situation: Situation, steps: int) -> list[Chromosomes]:
-        """Routes by the nearest job, and by the nearest for the load behind it."""
-        idle: Routes = [[] for _ in situation.crews]
-        weights = urgencies(self.island_costs.model, situation)
-        return [
-            Chromosomes.of(completed(idle, situation, weights**power), self.all_allowed(steps))
-            for power in (0, 0.5, 1)
-        ]
+    def quickest(self, situation: Situation, steps: int) -> Chromosomes:
+        """Routes that always take the job that can be done soonest."""
+        routes = completed([[] for _ in situation.crews], situation)
+        return Chromosomes.of(routes, self.all_allowed(steps))
 
     def predesign(self, situation: Situation) -> Chromosomes:
         """One search over the whole restoration, as far as it is known."""
-        quickest = self.greedy_seeds(situation, 1)[0]
-        finish = Window(self.island_costs, situation, 1).finish_min(quickest)
+        finish = Window(self.island_costs, situation, 1).finish_min(self.quickest(situation, 1))
         last_min = max(finish[finish < BLOCKED_MIN].max(initial=0), situation.busy_min.max())
         steps = math.ceil(_HORIZON_RESERVE * last_min / self.feeder.step_min)
         steps = max(min(steps, _MOST_HORIZON_STEPS), self.feeder.window_steps)
         window = Window(self.island_costs, situation, steps)
-        return self.search(window, *self.greedy_seeds(situation, steps))
+        return self.search(window, self.quickest(situation, steps))
 
     def keep(self, routes: Routes, situation: Situation) -> None:
         self._routes = [[situation.jobs[job].name for job in route] for route in routes]
@@ -94,7 +88,7 @@ class Bilevel(StormController):
         assert self._routes is not None
         place = {job.name: index for index, job in enumerate(situation.jobs)}
         routes = [[place[name] for name in route if name in place] for route in self._routes]
-        return completed(routes, situation, np.ones(len(place)))
+        return completed(routes, situation)
 
     def switch(self, situation: Situation, allowed: Bools) -> tuple[Bools, list[Island]]:
         """The present step's switches, searched alone, because no route can change its lines."""
@@ -123,8 +117,7 @@ class Dmpc(Bilevel):
 
     def decide(self, situation: Situation) -> Decision:
         window = Window(self.island_costs, situation, self.feeder.window_steps)
-        seeds = self.warm_start(situation), *self.greedy_seeds(situation, window.steps)
-        best = self.search(window, *seeds)
+        best = self.search(window, self.warm_start(situation))
         best.allowed[0, 0], islands = self.switch(situation, best.allowed[0, 0])
         return self.adopted(window, best, islands)
 

@@ -1,5 +1,6 @@
 """The system agent of Fig. 2 of Fu and others: it has the subsystems agree on one dispatch."""
 
+import math
 from collections.abc import Hashable, Sequence
 from enum import Enum, auto
 from typing import Annotated, ClassVar
@@ -26,8 +27,6 @@ _MISMATCH = 0.02  # in pu, for each unit of tolerance
 _ROUGH, _FINE = 4.0, 0.25
 _PATIENCE, _STANDING = 10, 0.97  # measurements, and the least mismatch among them over the largest
 _MOST_SCALE = 1e4
-# Taps and capacitors as last applied, or rounded with so many margins. A narrow band allows none.
-WAYS = ("kept", 1.5, 0.0)
 _ROUNDING_LOSS, _NOISE = 0.003, 1e-4  # of the load lost, and of all load
 APPLIED = "applied"
 _MOST_LOADS_WANTED = 60  # in one subsystem; a local solve grows with the square of its loads
@@ -120,7 +119,8 @@ class Coordination:
     def dispatch(self, formulation: Formulation, islands: Sequence[Island]) -> tuple[Floats, bool]:
         """The step to apply, with whole taps and capacitors, and whether the agents agreed.
 
-        Ways to place them are tried in turn, until one is nearly as good as continuous settings.
+        They are kept as last applied if that is nearly as good as continuous settings, and else
+        rounded anew.
         """
         program, broadcast = formulation.program, self.agents.broadcast
         self._learn(APPLIED, program)
@@ -128,14 +128,18 @@ class Coordination:
         relaxed = self._agree("relax")
         if relaxed is End.INFEASIBLE:
             raise NoPlanError("A subsystem cannot meet its own limits on the linear model.")
-        least = program.constant + sum(broadcast(Subsystem.cost))
-        enough = least * (1 + _ROUNDING_LOSS) + _NOISE * program.constant
+        enough = self._cost(program) * (1 + _ROUNDING_LOSS) + _NOISE * program.constant
+        # A close agreement takes most of the iterations, so a rough one first shows what is dear.
+        kept = 0.0 if relaxed is End.APART else self._rough_cost_if_kept(formulation, islands)
+        keep, place_anew = self._keep_settings, self._round_settings
 
         best: tuple[tuple[bool, float], Floats] | None = None
-        for way in WAYS:
-            end = self._place_settings(way, formulation, islands)
+        for place in (keep, place_anew) if kept <= enough else (place_anew, keep):
+            if place is keep and best is not None and best[0] < (False, kept):
+                break
+            end = place(formulation, islands)
             if end is not End.INFEASIBLE:
-                rank = end is not End.AGREED, program.constant + sum(broadcast(Subsystem.cost))
+                rank = end is not End.AGREED, self._cost(program)
                 if best is None or rank < best[0]:
                     best = rank, self._gathered(program)
                     broadcast(Subsystem.remember_settings)
@@ -146,25 +150,33 @@ class Coordination:
             raise NoPlanError("A subsystem finds no whole taps within its limits.")
         return best[1], not best[0][0]
 
-    def _place_settings(
-        self, way: str | float, formulation: Formulation, islands: Sequence[Island]
-    ) -> End:
-        model, flow, broadcast = self.model, formulation.flow, self.agents.broadcast
+    def _cost(self, program: Program) -> float:
+        return program.constant + sum(self.agents.broadcast(Subsystem.cost))
+
+    def _rough_cost_if_kept(self, formulation: Formulation, islands: Sequence[Island]) -> float:
+        self._hold_settings(formulation, islands)
+        return self._cost(formulation.program) if self._agree("round") is End.AGREED else math.inf
+
+    def _hold_settings(self, formulation: Formulation, islands: Sequence[Island]) -> None:
+        model = self.model
         self._begin(APPLIED, islands)
-        if isinstance(way, str):
-            is_live = model.topology(islands)[model.wiring.node_zone[model.grid.capacitors.node]]
-            broadcast(Subsystem.hold_settings, flow.capacitors[0, is_live > 0])
-        else:
-            of_bus, of_regulator = model.tiers(islands)
-            for tier in range(of_regulator.max(initial=0) + 1):
-                if tier != 1:
-                    broadcast(Subsystem.keep_clear, np.flatnonzero(of_bus >= max(tier, 1)), way)
-                if self._agree("round") not in (End.AGREED, End.LIMIT):
-                    return End.INFEASIBLE
-                if not tier:
-                    broadcast(Subsystem.round_capacitors)
-                broadcast(Subsystem.round_taps, flow.taps[0, of_regulator == tier])
-            broadcast(Subsystem.keep_clear, np.zeros(0, dtype=int), 0)
+        is_live = model.topology(islands)[model.wiring.node_zone[model.grid.capacitors.node]]
+        self.agents.broadcast(Subsystem.hold_settings, formulation.flow.capacitors[0, is_live > 0])
+
+    def _keep_settings(self, formulation: Formulation, islands: Sequence[Island]) -> End:
+        self._hold_settings(formulation, islands)
+        return self._agree("polish")
+
+    def _round_settings(self, formulation: Formulation, islands: Sequence[Island]) -> End:
+        """From the source outwards, so that each regulator makes up for those before it."""
+        broadcast, tiers = self.agents.broadcast, self.model.regulator_tiers(islands)
+        self._begin(APPLIED, islands)
+        for tier in range(tiers.max(initial=0) + 1):
+            if self._agree("round") not in (End.AGREED, End.LIMIT):
+                return End.INFEASIBLE
+            if not tier:
+                broadcast(Subsystem.round_capacitors)
+            broadcast(Subsystem.round_taps, formulation.flow.taps[0, tiers == tier])
         return self._agree("polish")
 
     def _gathered(self, program: Program) -> Floats:

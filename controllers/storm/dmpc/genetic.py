@@ -23,16 +23,16 @@ class SearchSettings(Schema):
     offspring: Annotated[int, Field(ge=1, le=1000)] = 50  # of each parent
 
 
-def first_generation(seeds: Chromosomes, settings: SearchSettings, rng: Generator) -> Chromosomes:
-    """The seeds, and random routes with every switch allowed to close."""
-    count = max(settings.parents * settings.offspring + 1 - len(seeds), 0)
-    jobs = seeds.damages.shape[1]
+def first_generation(start: Chromosomes, settings: SearchSettings, rng: Generator) -> Chromosomes:
+    """The start, and random routes with every switch allowed to close."""
+    count = settings.parents * settings.offspring
+    jobs = start.damages.shape[1]
     strangers = Chromosomes(
         rng.random((count, jobs)).argsort(axis=1),
-        np.sort(rng.integers(0, jobs + 1, (count, seeds.cuts.shape[1])), axis=1),
-        np.ones((count, *seeds.allowed.shape[1:]), dtype=bool),
+        np.sort(rng.integers(0, jobs + 1, (count, start.cuts.shape[1])), axis=1),
+        np.ones((count, *start.allowed.shape[1:]), dtype=bool),
     )
-    return Chromosomes.joined(seeds, strangers)
+    return Chromosomes.joined(start, strangers)
 
 
 def bred(

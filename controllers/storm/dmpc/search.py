@@ -27,16 +27,16 @@ class Found(NamedTuple):
 
 
 def search(
-    window: Window, seeds: Chromosomes, settings: SearchSettings, rng: Generator, context: Context
+    window: Window, start: Chromosomes, settings: SearchSettings, rng: Generator, context: Context
 ) -> Found:
-    population, best = genetic.first_generation(seeds, settings, rng), seeds.take([0])
+    population, best = genetic.first_generation(start, settings, rng), start
     most, lowest, idle = settings.generations or MOST_GENERATIONS, np.inf, 0
     for generation in range(1, most + 1):
         context.progress(f"generation {generation}")
         fitness = window.fitness(population)
         has_gained = fitness.min() + _NEGLIGIBLE * abs(fitness.min()) < lowest
         lowest, idle = (fitness.min(), 0) if has_gained else (lowest, idle + 1)
-        is_idle = idle >= patience(seeds.damages.shape[1])
+        is_idle = idle >= patience(start.damages.shape[1])
         is_last = generation == most or context.seconds_left <= 0
         if is_idle or is_last:
             best = best_priced(window, population, best)

@@ -6,7 +6,6 @@ unchanged, and a message that is lost cannot make them drift apart.
 """
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -76,7 +75,8 @@ class Subsystem:
         self._multipliers: Floats = np.zeros(len(shared))  # λ / γ_b
 
     def learn(self, area: Area, key: Hashable) -> None:
-        """The same variables, with other profiles or corrections."""
+        """The same variables, with other profiles or corrections. A dispatch starts with this."""
+        self._applied = self._remembered
         earlier = next((each for _, each in reversed(self._problems.values())), None)
         self._problems[key] = area, Condensed(area.program, self._tracked, self._weights, earlier)
 
@@ -107,18 +107,6 @@ class Subsystem:
     def round_capacitors(self) -> None:
         self._fix(self._is_bank, 1.0 * (self._x[self._is_bank] >= _ON_FROM))
 
-    def keep_clear(self, buses: Ints, times: float) -> None:
-        """Keep so many margins from the voltage limits at these buses, and none elsewhere."""
-        program = self._area.program
-        if program.rows.rounding_margin is None:
-            return
-        rounding_margin = program.rows.rounding_margin * np.isin(program.rows.bus, buses)
-        program = replace(program, rows=replace(program.rows, rounding_margin=rounding_margin))
-        self._problem = Condensed(program, self._tracked, self._weights, self._problem)
-        self._problem.keep_margins(times)
-        self._problem.restrict(self._lower, self._upper)
-        self._rescale(self._scale)
-
     def round_taps(self, ids: Ints) -> None:
         which = np.isin(self._area.ids[self._tracked], ids)
         self._fix(which, np.round(self._x[which]))
@@ -127,11 +115,11 @@ class Subsystem:
         self._remembered = self._x
 
     def hold_settings(self, banks: Ints) -> None:
-        """Fix taps and capacitors as last remembered, or at first as in the intact feeder.
+        """Fix taps and capacitors as last applied, or at first as in the intact feeder.
 
         Of the capacitors, only `banks` may be on.
         """
-        variables, values = self._variables, np.round(self._remembered)
+        variables, values = self._variables, np.round(self._applied)
         values[self._is_bank & ~np.isin(self._area.ids[self._tracked], banks)] = 0
         settings = variables.role == Role.SETTING
         self._fix(settings, np.clip(values, variables.lower, variables.upper)[settings])
