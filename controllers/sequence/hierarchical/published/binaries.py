@@ -10,11 +10,13 @@ from controllers.model.program import Builder, sparse
 from controllers.sequence.hierarchical.islands import Tracer, bits
 from controllers.sequence.hierarchical.published.model import add_operations
 from controllers.sequence.schedule import Schedule
-from controllers.solvers import highs
 from controllers.solvers.central import required
+from controllers.solvers.highs import Highs
+from controllers.solvers.lazy_rows import LazyRule
 from feeders.arrays import Floats
 
 _MOST_LISTED_SWITCHES = 14
+_WHOLE = 1e-6
 
 
 class ByMilp:
@@ -34,13 +36,22 @@ class ByMilp:
         builder.rows(at, [(1, y[:, : len(at)]), (1, y[:, len(at) :])], upper=1)
         builder.equations(at, [(1, w[:given])], schedule.forced)  # (18)
         builder.rows(at, [(1, w[given:])], schedule.held_closed, ~schedule.held_open)
-        self._program, self._binaries = builder.build(), np.hstack([switching.live, w, y])
+        program, self._binaries = builder.build(), np.hstack([switching.live, w, y])
+        self._highs = Highs(program, LazyRule(broken=_WHOLE), {"mip_rel_gap": 0})
+        self._highs.take_in(np.arange(len(program.rows.lower)))
+        self._last: Floats | None = None
 
     def cheapest(self, cost: Floats, seconds: float) -> Floats:
-        self._program.variables.cost[self._binaries] = cost / np.abs(cost).max()
-        return required(highs.solve(self._program, gap=0, seconds=seconds), "sequence")[
-            self._binaries
-        ]
+        """The relaxation starts from its last basis, and its optimum is mostly whole already."""
+        highs, variables = self._highs, self._highs.program.variables
+        variables.cost[self._binaries] = cost / np.abs(cost).max()
+        highs.price(variables.cost)
+        found = highs.relax(seconds)
+        if found.x is None or np.abs(found.x - found.x.round())[variables.integer].max() > _WHOLE:
+            found = highs.branch(variables.integer, seconds, self._last)
+        if found.x is not None or self._last is None:  # else the time is up
+            self._last = required(found, "sequence").round()
+        return self._last[self._binaries]
 
 
 class ByListing:
