@@ -1,7 +1,7 @@
 """Taps and capacitors under nodal ADMM, whose model has no voltages with which to set them.
 
-They stay under the feeder's own controls, except where those cannot work: a regulator that is fed
-backwards runs to its last tap. Where a replay leaves the band, the nearest regulator steps.
+They stay under the feeder's own controls until a state has been solved in AC, and are held from
+then on. Where a voltage leaves the band, the nearest regulator steps.
 """
 
 import math
@@ -26,11 +26,7 @@ class VoltageControls:
     def settings(self, closed: Mapping[str, bool]) -> _Held:
         controls, intact = self.case.scenario.controls, self.case.circuit.intact
         taps, capacitors = self._held.get(self._key(closed), ({}, {}))
-        if controls.taps == "fixed":
-            taps = intact.taps
-        elif not taps and self.network.regulators:
-            regulators, signs = self.network.regulators, self._regulated(closed)[1]
-            taps = {each.name: 0 for each, sign in zip(regulators, signs, strict=True) if sign < 0}
+        taps = intact.taps if controls.taps == "fixed" else taps
         return taps, intact.capacitor_stages if controls.capacitors == "fixed" else capacitors
 
     def _key(self, closed: Mapping[str, bool]) -> frozenset[str]:
