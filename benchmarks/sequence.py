@@ -7,6 +7,7 @@ large      the synthetic 948-node system, with `central` timed beside it
 nodal      López's three cases by his method and ours
 first      the first plan in AC, without and with the agents' refit
 ties       the classic systems with many ties, beside `central`
+feeders    our method on unbalanced feeders of real size
 phasing    Shen's printed sequence through 39-66, replayed on IEEE 123 with its real phasing
 
 COSIM_TEST_FEEDERS names the folder of others' feeders.
@@ -50,6 +51,7 @@ OTHERS = {
     "IEEE 123, L73": ("ieee/123Bus/IEEE123Master.dss", "Line.L73"),
     "IEEE 123, L116": ("ieee/123Bus/IEEE123Master.dss", "Line.L116"),
 }
+IEEE_8500: dict[str, Any] = {"feeder": "ieee8500", "faults": ["Line.LN5503576-1"], "sequence": {}}
 CENTRAL_SECONDS = 20  # on the systems with many ties
 
 
@@ -276,6 +278,23 @@ def ties() -> Rows:
             )
 
 
+def feeders() -> Rows:
+    yield "Feeder", "Fault", "Zones", "Our method", "Operations", "Served kW", "CPU s"
+    cases = [
+        ("SMART-DS", _on_feeder("smartds-p4u/p4uhs0_4/Master.dss", "Line.l(r:p4udt0-p4udt11)_s1")),
+        ("IEEE 8500", IEEE_8500),
+        ("IEEE 8500", IEEE_8500 | {"faults": ["Line.LN5863824-1"]}),
+        ("IEEE 9500", _on_feeder("ieee9500/Master-unbal-initial-config.dss", "Line.LN5956501-1")),
+    ]
+    for label, scenario in cases:
+        ours, seconds = _timed(scenario)
+        (fault,), zones = scenario["faults"], len(set(ours.details["clusters"].values()))
+        yield (
+            *(label, fault.removeprefix("Line."), zones, _outcome(ours), len(order(ours).split())),
+            *(f"{ours.steps[-1].served_kw:,.0f}", seconds),
+        )
+
+
 def phasing() -> Rows:
     yield "Step", "Operation", "Dark nodes", "Dark phases at bus 66", "Other violations"
     for step in printed_on_real_phasing():
@@ -286,7 +305,7 @@ def phasing() -> Rows:
 
 
 def main() -> None:
-    known = (small, penalty, readings, large, nodal, first, ties, phasing)
+    known = (small, penalty, readings, large, nodal, first, ties, feeders, phasing)
     studies = {each.__name__: each for each in known}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter

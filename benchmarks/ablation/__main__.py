@@ -9,7 +9,7 @@ from benchmarks.ablation import nc_admm, sequence, tl_atc
 from benchmarks.ablation.table import print_table
 
 ABLATIONS = {
-    "hierarchical-admm": [sequence.HIERARCHICAL],
+    "hierarchical-admm": [sequence.HIERARCHICAL, sequence.REAL_SIZE],
     "nodal-admm": [sequence.NODAL],
     "tl-atc": [tl_atc.ABLATION, tl_atc.LATER_STEPS],
     "nc-admm": [nc_admm.ABLATION, nc_admm.LARGE_FEEDER],

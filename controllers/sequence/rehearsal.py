@@ -23,6 +23,7 @@ class Rehearsing:
 
     def __init__(self, case: Case, context: Context, flow: PowerFlow, effort: Effort) -> None:
         self.case, self.context, self.effort, self._flow = case, context, effort, flow
+        self.kept_limits = False  # whether the last plan that was solved in AC did
 
     def plan(self) -> Proposal:
         """On the linear model as it stands."""
@@ -38,7 +39,8 @@ class Rehearsing:
             settings = spell_out(proposal.plan, self.case.network)
             solved = self._solved(proposal, settings)
             states = [each.state for each in solved]
-            if all(each.keeps_limits for each in solved):
+            self.kept_limits = all(each.keeps_limits for each in solved)
+            if self.kept_limits:
                 if all(map(_fits, settings, states)):
                     return proposal
                 kept = proposal

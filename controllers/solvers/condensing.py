@@ -25,6 +25,10 @@ class Elimination:
         """Defined × given variables."""
         return np.asarray(-self._factors.solve(self._equations[:, given].toarray()))
 
+    def follow(self, moves: Floats) -> Floats:
+        """How the defined variables move with each column of the others' moves."""
+        return np.asarray(-self._factors.solve(self._equations @ moves))
+
     def complete(self, x: Floats) -> Floats:
         """Put in the defined variables that go with the others."""
         x[self.defined] = 0

@@ -16,11 +16,12 @@ import scipy.sparse as sp
 from controllers.model.program import Program
 from controllers.solvers.condensing import Elimination
 from controllers.solvers.lazy_rows import LazyRule
-from feeders.arrays import Floats, Ints
+from feeders.arrays import Bools, Floats, Ints
 from feeders.errors import NoPlanError
 
 _LAZY = LazyRule(broken=1e-6, room=2e-3, most=12)
 _DAQP_INFINITY = 1e30
+_GIVE = 1e-10  # of a row that binds, since such rows may depend on each other
 
 
 class LocallyInfeasibleError(NoPlanError):
@@ -76,6 +77,9 @@ class DenseQp:
         self.pull = self.tracked.T * weights  # from an offset of `tracked` to the linear term
         self._hessian = self.pull @ self.tracked + np.diag(own * self.scale**2)
         self._model: daqp.Model | None = None
+        self.binds: Bools = np.zeros(
+            0, dtype=bool
+        )  # each bound and then each row, when last solved
 
     def limit(self, lower: Floats, upper: Floats, rows: Floats, low: Floats, high: Floats) -> None:
         """Bounds on d, and low ≤ rows ≤ high."""
@@ -95,11 +99,23 @@ class DenseQp:
             self._model = self._model or self._set_up(linear)
             self._model.update(**changes)
             solution: Floats
-            solution, _, status, _ = self._model.solve()
+            solution, _, status, info = self._model.solve()
             if status > 0:
+                self.binds = info["lam"] != 0
                 return solution
             self._model = None  # a long chain of warm starts can lose accuracy
         raise _infeasible(status)
+
+    def slopes(self, linear: Floats, shift: Floats) -> Floats:
+        """How the last solution follows each column of changes, while the same limits bind."""
+        moves = np.zeros_like(linear)
+        if linear.size:
+            is_free, binds = ~self.binds[: len(linear)], self.binds[len(linear) :]
+            rows, hessian = self._rows[binds][:, is_free], self._hessian[is_free][:, is_free]
+            system = np.block([[hessian, rows.T], [rows, -_GIVE * np.eye(len(rows))]])
+            changes = np.vstack([linear[is_free], shift[binds]])
+            moves[is_free] = np.linalg.solve(system, -changes)[: len(hessian)]
+        return moves
 
     def _set_up(self, linear: Floats) -> daqp.Model:
         model, sense = daqp.Model(), np.zeros(len(self._most), dtype=np.intc)

@@ -6,21 +6,27 @@ For each value that a zone shares it keeps one number, the target z − u of tha
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from controllers.model.radiality import Wiring
-from controllers.sequence.hierarchical.anderson import Anderson
 from controllers.sequence.hierarchical.islands import IslandTree
+from controllers.sequence.hierarchical.newton import Newton, Point
 from controllers.sequence.hierarchical.zone import Offer
-from feeders.arrays import Floats, Ints
+from feeders.arrays import Floats, Ints, Sparse
 
 _SMALLEST_FLOW_PU = 0.05
 _VOLTAGE_WEIGHT = 300.0  # a whole flow moves the squared voltage by about its inverse root
 # (35), with μ and τ, which the paper does not give.
 _LOPSIDED, _TUNING_STEP = 0.1, 1.0
 _PRIMAL_WEIGHT = 20.0  # in (35), since the primal tolerance is that much the tighter
-_TUNE_EVERY = 10
-_TUNING_SLOWDOWN = 0.5  # each change costs Anderson its memory, so changes grow rarer
+_TUNE_EVERY = 10  # iterations, since a zone must set up its QP anew for each ρ
 _TUNING_RANGE = 64.0
+
+
+def _pairs(labels: Ints) -> Sparse:
+    """A one for every two entries with the same label."""
+    members = sp.eye_array(labels.max(initial=0) + 1, format="csr")[labels]
+    return sp.csr_array(members @ members.T).sorted_indices()
 
 
 class BorderConsensus:
@@ -61,44 +67,51 @@ class BorderConsensus:
         owners, self.ids = np.array(entries, dtype=int).reshape(-1, 2).T
         self.target, self.weights = np.reshape([first[name] for _, name in entries], (-1, 2)).T
         self._variable = np.unique(self.ids, return_inverse=True)[1]
-        self._holder = np.searchsorted(list(self.zones), owners)
+        self._holder: Ints = np.asarray(np.searchsorted(numbers, owners))
         edges = np.searchsorted(self._holder, np.arange(len(self.zones) + 1)).tolist()
         self.spans = {zone: slice(*edges[i : i + 2]) for i, zone in enumerate(self.zones)}
+        self._copies, self._blocks = _pairs(self._variable), _pairs(self._holder)
         self._first_rho = rho
-        self.rho = np.full(len(self.zones), rho)
+        self._weigh(np.full(len(self.zones), rho))
         self._prices: Floats = np.zeros(len(entries))
-        self._x: Floats = self._prices
-        self._mean: Floats = self._prices
+        self._apart: Floats = self._prices
         self.restart()
 
     def restart(self) -> None:
         """Forget the past iterations, but not where they have led: the zones' problem changed."""
-        self._anderson, self._age = Anderson(), 0
-        self._next_tuning = float(_TUNE_EVERY)
+        self._newton, self._untuned = Newton(), 0
         self.residuals = np.full(2, np.inf)
 
-    def update(self, x: Floats, tune: bool) -> None:
-        """The consensus (31), the multipliers (32) and the residuals (33), from the zones' x."""
-        rho, target = self.rho[self._holder], self.target
-        share = rho / np.bincount(self._variable, rho)[self._variable]
-        mean, mean_target = (
-            np.bincount(self._variable, share * each)[self._variable] for each in (x, target)
-        )
-        self._x, self._mean, self._prices = x, mean.astype(float), rho * self.weights * (x - target)
-        apart, drift = mean - x, mean - mean_target
-        dual = self.weights * (rho * drift) ** 2
-        self.residuals = np.array([np.abs(apart).max(initial=0), np.sqrt(dual.sum())])
+    def _weigh(self, rho: Floats) -> None:
+        """(31) averages the copies of a variable, each weighted by its zone's ρ."""
+        self.rho, own = rho, rho[self._holder]
+        self._mean = self._copies @ sp.diags_array(own / (self._copies @ own))
+        self._mirror = 2 * self._mean - sp.eye_array(len(own))
+        self._metric = np.sqrt(own * self.weights)
 
-        step, self._age = apart + drift, self._age + 1
-        if tune and self._age >= self._next_tuning:
-            self._next_tuning += max(_TUNE_EVERY, _TUNING_SLOWDOWN * self._age)
-            tuned = self._tuned(self.weights * (_PRIMAL_WEIGHT * apart) ** 2, dual)
-            if (tuned != self.rho).any():
-                z = mean + drift
-                self.target = z + (target + step - z) * rho / tuned[self._holder]
-                self.rho, self._anderson = tuned, Anderson()
-                return
-        self.target = self._anderson.next(target + step, step * np.sqrt(rho * self.weights))
+    def update(self, x: Floats, slopes: Floats, tune: bool) -> None:
+        """The consensus (31), the multipliers (32) and the residuals (33), from the zones' x.
+
+        `slopes` has each zone's matrix of how its x follows its targets, row after row.
+        """
+        rho, target, newton = self.rho[self._holder], self.target, self._newton
+        self._prices, self._apart = rho * self.weights * (x - target), self._mean @ x - x
+        drift = self._mean @ (x - target)
+        dual = self.weights * (rho * drift) ** 2
+        self.residuals = np.array([np.abs(self._apart).max(initial=0), np.sqrt(dual.sum())])
+        if not len(x):
+            return
+        self._untuned += 1
+        if newton.judge(target, self._apart + drift):
+            if tune and self._untuned >= _TUNE_EVERY:
+                self._untuned = 0
+                self._weigh(self._tuned(self.weights * (_PRIMAL_WEIGHT * self._apart) ** 2, dual))
+                target = x - self._prices / self._metric**2  # which gives the same x and prices
+            response = self._blocks.copy()
+            response.data = slopes
+            step = self._mirror @ x - self._mean @ target
+            newton.good = Point(target, step, self._mirror @ response - self._mean, self._metric)
+        self.target = newton.next()
 
     def _tuned(self, primal_squares: Floats, dual_squares: Floats) -> Floats:
         """(35), for each zone from its own residuals."""
@@ -113,4 +126,4 @@ class BorderConsensus:
     @property
     def unsettled_cost(self) -> float:
         """What the zones' costs would rise by if the last of their disagreement were removed."""
-        return float(self._prices @ (self._x - self._mean))
+        return float(-self._prices @ self._apart)

@@ -5,7 +5,6 @@ ADMM, and the choice is made again on their true costs. docs/sequence.md lists t
 """
 
 from collections.abc import Sequence
-from copy import copy
 
 import numpy as np
 
@@ -16,9 +15,9 @@ from controllers.base import Proposal, settings_for
 from controllers.model.corrections import Corrections, uncorrected
 from controllers.sequence.hierarchical.consensus import BorderConsensus
 from controllers.sequence.hierarchical.curves import diagrams
-from controllers.sequence.hierarchical.dispatch import RoundingWay
 from controllers.sequence.hierarchical.hierarchy import Hierarchy
 from controllers.sequence.hierarchical.islands import IslandTree
+from controllers.sequence.hierarchical.rounding import Rounding
 from controllers.sequence.hierarchical.search.coordinator import Candidate, Coordinator
 from controllers.sequence.hierarchical.search.costs import StepCosts
 from controllers.sequence.hierarchical.search.estimates import Estimates
@@ -33,10 +32,6 @@ from feeders.isolation import with_steps
 from feeders.network.state import AcState
 from feeders.scenario.plan import PlanStep, Setting
 
-# The largest disagreement on a border value in pu, and the norm of that on the prices.
-_TO_COMPARE = (1e-4, 2e-3)
-_TO_DELIVER = (1e-5, 1e-3)
-_FIRM_SHED_PU = 1e-4
 _RHO_UNIT = 50.0  # this ρ asks a typical load's price for an error as large as the flow itself
 _TIME_TO_FINISH = 0.5  # of what is left, kept for rounding and for the corrections
 _KEEP_WITHIN = 5e-6  # of a blackout's cost: a smaller gain is no reason for another sequence
@@ -62,11 +57,12 @@ class HierarchicalAdmm(Rehearsing):
         held = [np.flatnonzero(holders == each).tolist() for each in range(len(models))]
         own = [{zone: drawn[zone] for zone in zones} for zones in held]
         self.zones = self.driver.spawn(ZoneController, list(zip(models, own, strict=True)))
-        self._ranks = sorted({int(rank) for each in models for rank in each.ranks} - {-1})
+        ranks = sorted({int(rank) for each in models for rank in each.ranks} - {-1})
         self.hierarchy = Hierarchy(self.driver, self.zones, self.settings.tuning)
 
         answers = list(map(iter, self.hierarchy.star.ask(ZoneController.offers)))
         self._offers = [next(answers[each]) for each in holders]
+        self._rounding = Rounding(self.hierarchy, self._offers, ranks, self.settings.max_iterations)
         prices, switches = problem.prices, [each.switch for each in problem.wiring.arcs]
         estimates = Estimates(self.hierarchy.star, holders.tolist(), switches)
         loss_price = (prices.source + prices.losses) / prices.scale
@@ -84,11 +80,11 @@ class HierarchicalAdmm(Rehearsing):
             self._quote(self._chosen.distinct_islands)
         while True:
             chosen, status = self._search()
-            failed = self._finish(chosen.distinct_islands)
+            failed = self._unroundable(chosen.distinct_islands)
             if not failed:
                 self._chosen = chosen
                 return self._proposal(chosen, status)
-            self._bar(failed)
+            self.costs.quote(dict.fromkeys(failed, np.inf))
 
     def _search(self) -> tuple[Candidate, str]:
         """The cheapest sequence that was tried, and why no other was."""
@@ -135,48 +131,16 @@ class HierarchicalAdmm(Rehearsing):
 
     def _quote(self, islands: Sequence[IslandTree]) -> None:
         self._begin(islands)
-        self._bar(self._agree(islands, "search", _TO_COMPARE))
+        self.costs.quote(self.hierarchy.agree(islands, "search", self.settings.max_iterations))
+        self._disagreed |= set(filter(self.hierarchy.is_unsettled, islands))
 
-    def _agree(
-        self, islands: Sequence[IslandTree], phase: str, tolerance: tuple[float, float]
-    ) -> set[IslandTree]:
-        """Quotes the islands that can be run, and returns the others."""
-        hierarchy = self.hierarchy
-        failed = hierarchy.agree(islands, phase, tolerance, self.settings.max_iterations)
-        self._disagreed |= {each for each in failed if hierarchy.is_unsettled(each)}
-        agreed = [each for each in islands if each not in failed]
-        for island, reports in hierarchy.ask(ZoneController.report, agreed).items():
-            excess = sum(each.excess for each in reports.values())
-            self.costs.quote({island: excess + hierarchy.agreements[island].unsettled_cost})
-            if sum(each.firm_shed_pu for each in reports.values()) > _FIRM_SHED_PU:
-                failed.add(island)
+    def _unroundable(self, islands: Sequence[IslandTree]) -> list[IslandTree]:
+        """Rounds capacitors and taps. That holds for this plan only, so the quotes stay relaxed."""
+        sound = self._chosen.distinct_islands if self._chosen and self.kept_limits else []
+        costs = self._rounding.round({each: self.costs.quotes[each] for each in islands}, sound)
+        failed = [each for each in islands if costs[each] == np.inf]
+        self._disagreed |= self._rounding.cut_short.intersection(failed)
         return failed
-
-    def _bar(self, islands: set[IslandTree]) -> None:
-        self.costs.quote(dict.fromkeys(islands, np.inf))
-
-    def _finish(self, islands: Sequence[IslandTree]) -> set[IslandTree]:
-        """Round capacitors and taps, and agree closely. Returns the islands where that failed."""
-        # Rounding holds for this plan only, so the quotes stay those of the relaxed devices.
-        quotes = dict(self.costs.quotes)
-        failures = (self._round(islands, rank) for rank in self._ranks)
-        failed = next(filter(None, failures), None) or self._agree(islands, "polish", _TO_DELIVER)
-        self.costs.quote(quotes)
-        return failed
-
-    def _round(self, islands: Sequence[IslandTree], rank: int) -> set[IslandTree]:
-        agreements = self.hierarchy.agreements
-        relaxed = {each: agreements[each] for each in islands}
-        for way in RoundingWay:
-            moves = self.hierarchy.ask(ZoneController.round, islands, rank, way)
-            if way is RoundingWay.SUITABLY:
-                islands = [each for each in islands if any(moves[each].values())]
-            for island in islands:
-                agreements[island] = copy(relaxed[island])
-                agreements[island].restart()
-            failed = self._agree(islands, "round", _TO_COMPARE)
-            islands = [each for each in islands if each in failed]
-        return set(islands)
 
     def _proposal(self, chosen: Candidate, status: str) -> Proposal:
         problem, islands = self.problem, chosen.distinct_islands

@@ -7,6 +7,7 @@ bring two variables for every branch back, so the power lost is a constant of ea
 repeated until that constant fits the flows. Its price enters as the parabola itself.
 """
 
+from copy import copy
 from enum import Enum, auto
 from functools import partial
 
@@ -33,12 +34,14 @@ _WHOLE = 0.05
 _IMMOVABLE = 1e-9
 
 
-class RoundingWay(Enum):
-    """The ways to round capacitors and taps, in the order in which they are tried."""
+class Way(Enum):
+    """The ways to make capacitors and taps whole."""
 
+    WITH_ROOM = auto()  # not whole yet, but half a tap clear of the voltage limits
     SUITABLY = auto()
     DOWN = auto()
     UP = auto()
+    AS_MEASURED = auto()  # as in the AC solution that the model is fitted to
 
 
 class ZoneDispatch:
@@ -49,6 +52,8 @@ class ZoneDispatch:
         is_equation = rows.defines >= 0
         self._limits = rows.matrix[~is_equation]
         self._least, self._most = rows.lower[~is_equation], rows.upper[~is_equation]
+        self._room = (abs(self._limits) @ model.room_u) * rows.lazy[~is_equation]
+        self._keeps_room = False
         self._watched = np.zeros(len(self._least), dtype=bool)
         self._lower, self._upper = self._bounds(closed)
         eliminating = partial(Elimination, rows.matrix[is_equation], rows.lower[is_equation])
@@ -59,8 +64,9 @@ class ZoneDispatch:
         self._tracked = sp.vstack([picked, model.square_flows], format="csr")
         self._squares: Floats = np.zeros(len(model.squares))
         self.x: Floats = np.clip(variables.start, self._lower, self._upper)
-        self._relaxed, self._rho = self.x, 0.0
+        self._rho = 0.0
         self._solver: DenseQp | None = None
+        self._slopes: dict[bytes, Floats] = {}  # of this solver, by the limits that bind
 
     def _bounds(self, closed: Ints) -> tuple[Floats, Floats]:
         """An open switch carries nothing, and a closed one has no gap."""
@@ -103,6 +109,29 @@ class ZoneDispatch:
                 shared: Floats = tracked[: len(target)]
                 return shared
 
+    def slopes(self) -> Floats:
+        """How the last solve's values follow their targets, while the same limits bind."""
+        assert self._solver is not None
+        key = self._solver.binds.tobytes()
+        if key not in self._slopes:
+            self._slopes[key] = self._new_slopes(self._solver)
+        return self._slopes[key]
+
+    def _new_slopes(self, qp: DenseQp) -> Floats:
+        model, count = self.model, len(self._shared)
+        targets = np.eye(self._tracked.shape[0], count)
+        moves = qp.slopes(-qp.pull[:, :count], np.zeros((self._rows.shape[0], count)))
+        # The flows that move change the losses, which move the flows again.
+        flows = model.square_flows @ self.x
+        segment = on_segments(flows, model.widths, model.segments)[1]
+        steepness = np.sign(flows) * model.widths * (2 * segment + 1)
+        x = np.zeros((len(self.x), count))
+        x[model.squares] = steepness[:, None] * (qp.tracked[count:] @ moves)
+        x[self._flows.defined] = self._flows.follow(x)
+        tracked = self._tracked @ x
+        moves = qp.slopes(qp.pull @ (tracked - targets), self._rows @ x)
+        return np.asarray(tracked[:count] + qp.tracked[:count] @ moves)
+
     def _optimise(self, target: Floats) -> None:
         qp = self._solver or self._set_up()
         x = self._completed(0.0)
@@ -118,7 +147,8 @@ class ZoneDispatch:
 
     def _excess(self, x: Floats) -> Floats:
         values = self._limits @ x
-        return np.asarray(np.maximum(values - self._most, self._least - values))
+        excess = np.maximum(values - self._most, self._least - values)
+        return np.asarray(excess + self._room if self._keeps_room else excess)
 
     def _watch_broken_rows(self) -> bool:
         """Few limits ever bind, so DAQP is told only of those that have been broken."""
@@ -132,7 +162,7 @@ class ZoneDispatch:
 
     def _set_up(self) -> DenseQp:
         model, variables = self.model, self.model.program.variables
-        is_open = self._lower < self._upper
+        is_open, self._slopes = self._lower < self._upper, {}
         self._held = np.where(is_open, 0.0, self._lower)
         self._free = free = np.setdiff1d(np.flatnonzero(is_open), self._flows.defined)
         response = self._flows.slopes(free)
@@ -148,7 +178,8 @@ class ZoneDispatch:
         rows = condensed(self._limits[self._watched]) * qp.scale
         can_move = np.abs(rows).max(axis=1, initial=0) > _IMMOVABLE
         given = np.flatnonzero(self._watched)[can_move]
-        self._rows, low, high = self._limits[given], self._least[given], self._most[given]
+        self._rows, room = self._limits[given], self._room[given] * self._keeps_room
+        low, high = self._least[given] + room, self._most[given] - room
         qp.limit(self._lower[free], self._upper[free], rows[can_move], low, high)
         return qp
 
@@ -164,30 +195,38 @@ class ZoneDispatch:
         factor[self.model.ranks > 0] = 1
         return np.where(np.isfinite(variables.lower), _MOVE_PENALTY * factor, _MOVE_PENALTY**2)
 
-    def round(self, rank: int, way: RoundingWay) -> bool:
-        """Hold the capacitors or taps of one rank at whole values. Returns whether any moved.
-
-        `DOWN` and `UP` round the same values again, after an earlier way has failed.
-        """
-        variables = self.model.program.variables
-        if way is RoundingWay.SUITABLY:
-            self._relaxed = self.x
-        x, moved = self._relaxed, False
-        is_due = (self.model.ranks == rank) & (variables.lower < variables.upper)
-        for device in np.flatnonzero(is_due).tolist():
-            value = self._relaxed[device]
+    def rounded(self, rank: int | None, way: Way) -> "ZoneDispatch":
+        """A copy, with the capacitors or taps of one rank held at whole values, or those of all."""
+        variables, ranks, new = self.model.program.variables, self.model.ranks, copy(self)
+        new._lower, new._upper = self._lower.copy(), self._upper.copy()
+        new._watched, new._keeps_room = self._watched.copy(), way is Way.WITH_ROOM
+        if new._keeps_room != self._keeps_room:
+            new._solver = None
+        if new._keeps_room:
+            return new
+        is_due = ranks >= 0 if rank is None else ranks == rank
+        for device in np.flatnonzero(is_due & (variables.lower < variables.upper)).tolist():
+            value, start = self.x[device], variables.start[device]
             down, up, whole = np.floor(value), np.ceil(value), np.round(value)
-            if way is not RoundingWay.SUITABLY and abs(value - whole) > _BROKEN:
-                whole = down if way is RoundingWay.DOWN else up
+            if way is Way.AS_MEASURED:
+                whole = start
+            elif way is not Way.SUITABLY and abs(value - whole) > _BROKEN:
+                whole = down if way is Way.DOWN else up
             elif rank and abs(value - whole) > _WHOLE:
                 # A limit has pushed the tap off its start, so go on that way if the zone can.
-                options = (up, down) if value > variables.start[device] else (down, up)
-                whole = min(options, key=partial(self._strain, x, device))
-            x, moved = self._moved(x, device, whole), moved or abs(value - whole) > _BROKEN
-            self._lower[device] = self._upper[device] = whole
-            self._solver = None
-        self.x = x
-        return bool(moved)
+                options = (up, down) if value > start else (down, up)
+                whole = min(options, key=partial(self._strain, new.x, device))
+            new.x, new._solver = self._moved(new.x, device, whole), None
+            new._lower[device] = new._upper[device] = whole
+        return new
+
+    def is_like(self, other: "ZoneDispatch") -> bool:
+        """Whether both have the same capacitors and taps, and no room binds only one of them."""
+        if self._keeps_room != other._keeps_room:
+            roomy = self if self._keeps_room else other
+            if (roomy._excess(self.x)[self._room > 0] > -_BROKEN).any():
+                return False
+        return bool((np.abs(self.x - other.x)[self.model.ranks >= 0] <= _BROKEN).all())
 
     def _moved(self, x: Floats, device: int, value: float) -> Floats:
         x = x.copy()

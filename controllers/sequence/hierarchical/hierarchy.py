@@ -12,13 +12,13 @@ from controllers.agents.team import Agents
 from controllers.agents.tree import AgentTree
 from controllers.sequence.hierarchical.consensus import BorderConsensus
 from controllers.sequence.hierarchical.islands import IslandTree
-from controllers.sequence.hierarchical.zone import Task, ZoneController
+from controllers.sequence.hierarchical.zone import Task, ZoneController, answer_size
 from feeders.arrays import Floats
 
-# Where many dispatches cost nearly the same, the last digits take long and change little. So after
-# this many iterations a wider tolerance will do, which is still within the planning margins.
-_PATIENCE = 200
-_CLOSE_ENOUGH = (3e-4, 2e-2)
+# The largest disagreement on a border value in pu, and the norm of that on the prices. Rounding
+# starts from agreed prices, and their last digits take long and change nothing.
+_TOLERANCES = {"search": (5e-5, 2e-3), "round": (5e-5, 1e-2)}
+_FIRM_SHED_PU = 1e-4
 
 _Answer = TypeVar("_Answer")
 _Common = ParamSpec("_Common")
@@ -55,6 +55,8 @@ class Hierarchy:
         **keywords: _Common.kwargs,
     ) -> dict[IslandTree, dict[int, _Answer]]:
         """For each island, the answer of each of its zone controllers."""
+        if not islands:
+            return {}
         held = {each: self.agreements[each].zones for each in islands}
         numbers = [[self._numbers[i] for i in held if n in held[i]] for n in self.zones.numbers]
         answers = list(map(iter, self.star.ask_each(method, numbers, *common, **keywords)))
@@ -65,53 +67,65 @@ class Hierarchy:
         return any(each.island == island for each in self._active)
 
     def agree(
-        self, islands: Sequence[IslandTree], phase: str, tolerance: tuple[float, float], most: int
-    ) -> set[IslandTree]:
-        """Iterate on all the islands at once. Returns those on which the zones did not agree."""
-        self._failed = set()
+        self, islands: Sequence[IslandTree], phase: str, most: int
+    ) -> dict[IslandTree, float]:
+        """Iterate on all the islands at once. Returns what each costs beyond its zones' best.
+
+        That is infinite where the zones did not agree, or had to shed firm load.
+        """
+        self._failed, tolerance = set(), _TOLERANCES[phase]
         self._activate([self.agreements[each] for each in islands])
-        patience = min(_PATIENCE, most)
-        for wanted, count in ((tolerance, patience), (_CLOSE_ENOUGH, most - patience)):
-            if self._active and count:
-                self.driver.iterate(partial(self._sweep, wanted), phase, wanted, count)
-        return self._failed | {each.island for each in self._active}
+        if self._active:
+            self.driver.iterate(partial(self._sweep, tolerance), phase, tolerance, most)
+        costs = dict.fromkeys(islands, np.inf)
+        agreed = [e for e in islands if e not in self._failed and not self.is_unsettled(e)]
+        for island, reports in self.ask(ZoneController.report, agreed).items():
+            excess, firm_shed_pu = np.sum(list(reports.values()), axis=0).tolist()
+            if firm_shed_pu <= _FIRM_SHED_PU:
+                costs[island] = excess + self.agreements[island].unsettled_cost
+        return costs
 
     def _activate(self, agreements: list[BorderConsensus]) -> None:
-        """One message each way for each zone. For each island it holds a flag, and the values."""
+        """One message each way for each zone, with a part for each of its islands."""
         self._active, count = agreements, self.driver.size
         self._shapes: list[list[tuple[int, int]]] = [[] for _ in range(count)]
-        self._places: list[list[int]] = [[] for _ in range(count)]
+        places: list[list[int]] = [[] for _ in range(count)]
         size = 0
         for each in agreements:
             zones = len(each.spans)
             for position, (zone, span) in enumerate(each.spans.items()):
                 values = range(size + zones + span.start, size + zones + span.stop)
-                self._shapes[zone].append((self._numbers[each.island], 1 + len(values)))
-                self._places[zone] += [size + position, *values]
+                self._shapes[zone].append((self._numbers[each.island], len(values)))
+                places[zone] += [size + position, *values]
             size += zones + len(each.target)
-        busy = [(zone, np.array(each)) for zone, each in enumerate(self._places) if each]
-        down = [Route(count, zone, places) for zone, places in busy]
-        up = [Route(zone, count, np.arange(len(places))) for zone, places in busy]
-        # An extrapolation needs the answer to the very target that was sent, so none may be lost.
+        self._busy = busy = [zone for zone in range(count) if places[zone]]
+        sizes = [sum(answer_size(values) for _, values in each) for each in self._shapes]
+        down = [Route(count, zone, np.array(places[zone])) for zone in busy]
+        up = [Route(zone, count, np.arange(sizes[zone])) for zone in busy]
+        # A Newton move needs the answer to the very target that was sent, so none may be lost.
         self._down = self.driver.bus(down, [0] * count + [size], reliable=True)
-        self._up = self.driver.bus(up, [*map(len, self._places), 0], reliable=True)
-        self._order = np.argsort([place for each in self._places for place in each])
+        self._up = self.driver.bus(up, [*sizes, 0], reliable=True)
+        self._firsts = np.cumsum(sizes) - sizes
 
     def _sweep(self, tolerance: tuple[float, float], order: None, measured: bool) -> list[Floats]:
         orders = np.concatenate([part for e in self._active for part in (e.rho, e.target)])
         inboxes = self._down.deliver([orders])
-        busy = [zone for zone, shapes in enumerate(self._shapes) if shapes]
-        requests = [(inboxes[zone], self._shapes[zone]) for zone in busy]
-        outboxes = self.zones.only(busy).scatter(ZoneController.solve, requests)
-        heard = self._up.deliver(outboxes)[-1][self._order]
+        requests = [(inboxes[zone], self._shapes[zone]) for zone in self._busy]
+        outboxes = self.zones.only(self._busy).scatter(ZoneController.solve, requests)
+        heard, firsts = self._up.deliver(outboxes)[-1], self._firsts.tolist()
 
         worst, unsettled = np.zeros(2), []
         for each in self._active:
-            solved, x, heard = np.split(heard, np.cumsum([len(each.rho), len(each.target)]))
+            answers = []
+            for zone, span in each.spans.items():
+                first, values = firsts[zone], span.stop - span.start
+                firsts[zone] += answer_size(values)
+                answers.append(np.split(heard[first : firsts[zone]], [1, 1 + values]))
+            solved, x, slopes = map(np.concatenate, zip(*answers, strict=True))
             if not solved.all():
                 self._failed.add(each.island)
                 continue
-            each.update(x, self._tuning)
+            each.update(x, slopes, self._tuning)
             worst = np.maximum(worst, each.residuals)
             if (each.residuals > tolerance).any():
                 unsettled.append(each)

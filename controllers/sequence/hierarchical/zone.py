@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.sequence.hierarchical.curves import Diagram, Estimator
-from controllers.sequence.hierarchical.dispatch import RoundingWay, ZoneDispatch
+from controllers.sequence.hierarchical.dispatch import Way, ZoneDispatch
 from controllers.sequence.hierarchical.zone_model import ZoneModel
 from controllers.solvers.subproblem import LocallyInfeasibleError
 from feeders.arrays import Floats, Ints
@@ -40,11 +40,16 @@ class Report(NamedTuple):
     firm_shed_pu: float
 
 
+def answer_size(values: int) -> int:
+    return 1 + values + values**2
+
+
 class ZoneController:
     def __init__(self, model: ZoneModel, diagrams: dict[int, Diagram]) -> None:
         self._models = {0: model}
         self._estimators = {zone: Estimator(each) for zone, each in diagrams.items()}
         self._dispatches: dict[int, ZoneDispatch | None] = {}
+        self._tries: dict[int, dict[Way | None, ZoneDispatch]] = {}  # None before any rounding
 
     def offers(self) -> list[Offer]:
         return [self._offer(self._models[0].within(np.array([each]))) for each in self._estimators]
@@ -75,21 +80,35 @@ class ZoneController:
                 self._dispatches[task.island] = None
 
     def solve(self, request: tuple[Floats, Sequence[tuple[int, int]]]) -> Floats:
-        """(30). For each island, of which it is told the size: ρ and the targets come in, and
-        whether the zone has a dispatch and its border values go out."""
+        """(30). For each island, of which it is told the number of border values: ρ and the
+        targets come in. Whether the zone has a dispatch, its values and their slopes go out."""
         inbox, islands = request
-        outbox, start = np.zeros(len(inbox)), 0
-        for island, size in islands:
-            rho, values = float(inbox[start]), slice(start + 1, start + size)
-            dispatch = self._dispatches[island]
+        answers, start = [], 0
+        for island, values in islands:
+            rho, target = float(inbox[start]), inbox[start + 1 : start + 1 + values]
+            answer, dispatch = np.zeros(answer_size(values)), self._dispatches[island]
             if dispatch is not None:
                 with suppress(LocallyInfeasibleError):
-                    outbox[values], outbox[start] = dispatch.solve(inbox[values], rho), 1
-            start += size
-        return outbox
+                    x = dispatch.solve(target, rho)
+                    answer = np.concatenate([[1], x, dispatch.slopes().ravel()])
+            answers.append(answer)
+            start += 1 + values
+        return np.concatenate(answers)
 
-    def round(self, islands: Sequence[int], rank: int, way: RoundingWay) -> list[bool]:
-        return [self._dispatch(island).round(rank, way) for island in islands]
+    def round(self, islands: Sequence[int], rank: int | None, way: Way) -> list[int]:
+        """Try one more way. Returns the first try with the same values: 0 if it moves no device."""
+        numbers = []
+        for island in islands:
+            tries = self._tries.setdefault(island, {None: self._dispatch(island)})
+            self._dispatches[island] = tries[way] = tries[None].rounded(rank, way)
+            numbers.append([tries[way].is_like(each) for each in tries.values()].index(True))
+        return numbers
+
+    def choose(self, islands: Sequence[int], way: Way | None) -> list[bool]:
+        """End the tries with this one, or with none."""
+        for island in islands:
+            self._dispatches[island] = self._tries.pop(island)[way]
+        return [True] * len(islands)
 
     def report(self, islands: Sequence[int]) -> list[Report]:
         return [

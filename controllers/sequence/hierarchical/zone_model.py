@@ -16,6 +16,7 @@ from feeders.arrays import Bools, Floats, Ints, Sparse
 from feeders.scenario.plan import normal_setting
 
 _MOST_SINGLE_BUSES = 12  # under one controller
+_ROOM_IN_TAPS = 0.5  # what rounding can move a voltage by
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class ZoneModel:
     draws: Floats  # for each variable, the P and the Q that the zone takes with it
     firm_pu: Floats  # for each variable, the load that may not be shed
     ranks: Ints  # the turn in which a capacitor or tap is rounded; -1 for other variables
+    room_u: Floats  # to keep clear of the limits of each squared voltage behind a free regulator
     squares: Ints
     square_flows: Sparse
     square_losses_pu: Floats
@@ -83,6 +85,10 @@ def zone_models(
     firm_pu[flow.shares[0]] = problem.firm * np.abs(grid.load_pu)
     tiers = rounding_tiers(grid.network, normal_setting(grid.network).closed)[1]
     ranks[flow.capacitors[0]], ranks[flow.taps[0]] = 0, tiers.clip(min=1)
+    room_u = np.zeros(count)
+    if problem.case.scenario.controls.taps == "free":
+        step_pu = max((each.step_pu for each in grid.network.regulators), default=0)
+        room_u[flow.u[0]] = 2 * _ROOM_IN_TAPS * step_pu * grid.behind_regulator
     draws[flow.shares[0]] = np.transpose([grid.load_pu.real, grid.load_pu.imag])
     draws[flow.capacitors[0], 1] = grid.stage_pu.imag
     draws[flow.generator_p[0], 0] = draws[flow.generator_q[0], 1] = -1
@@ -107,6 +113,7 @@ def zone_models(
                 draws[ids],
                 firm_pu[ids],
                 ranks[ids],
+                room_u[ids],
                 local[formulation.squares[0, lossy]],
                 flows[lossy][:, ids],
                 square_losses[lossy],

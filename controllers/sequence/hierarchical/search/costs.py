@@ -59,29 +59,10 @@ class StepCosts:
             gain = self._island_gains[island] = sum([self._gains[zone] for zone in zones])
         if (quote := self.quotes.get(island, math.inf)) < math.inf:
             return quote - gain, quote - gain
-        cost, firm_pu = self._hope(island) - gain, self._estimates.known[island].firm_shed_pu
-        return cost + firm_pu, math.inf if self._is_barred(
-            island
-        ) else cost + _LAST_RESORT * firm_pu
-
-    def _estimate(self, island: IslandTree) -> float:
-        unserved, _, losses_pu = self._estimates.known[island]
-        return unserved + self._loss_price * losses_pu
-
-    def _hope(self, island: IslandTree) -> float:
-        """The estimate, with the error that it had on the most similar island that was quoted.
-
-        Unbalance and margins cost less where less flows, so the error shrinks with the losses.
-        """
-        known, hope = self._estimates.known, self._estimate(island)
-        quoted = [
-            e for e, quote in self.quotes.items() if e.root == island.root and quote < math.inf
-        ]
-        if not quoted:
-            return hope
-        like = min(quoted, key=lambda each: (each.columns ^ island.columns).bit_count())
-        share = min(known[island].losses_pu / max(known[like].losses_pu, 1e-12), 1)
-        return max(hope + share * (self.quotes[like] - self._estimate(like)), 0)
+        unserved, firm_pu, losses_pu = self._estimates.known[island]
+        cost = unserved + self._loss_price * losses_pu - gain
+        strict = math.inf if self._is_barred(island) else cost + _LAST_RESORT * firm_pu
+        return cost + firm_pu, strict
 
     def _is_barred(self, island: IslandTree) -> bool:
         """Feeding more zones cures nothing, unless one of them can give power back."""

@@ -1,13 +1,15 @@
 import pickle
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 import cosim
-from benchmarks.sequence import PRINTED, changed, classic, order
+from benchmarks.sequence import IEEE_8500, PRINTED, changed, classic, order
 from controllers.agents.context import Context
 from controllers.agents.team import LocalTeam
 from controllers.sequence.hierarchical.controller import HierarchicalAdmm
+from controllers.sequence.hierarchical.dispatch import ZoneDispatch
 from controllers.sequence.hierarchical.zone_model import ZoneModel
 from controllers.sequence.nodal.controller import NodalAdmm
 from cosim.studies.sequence import SequenceStudy
@@ -67,7 +69,7 @@ def test_tuning_rescues_a_poor_penalty_and_can_be_turned_off(built_in):
 def test_a_search_that_is_cut_short_says_so(others_feeders):
     """Here the zones' true costs overturn the first choice."""
     options = {"controller": "hierarchical-admm", "settings": {"max_sequences": 1}, "repair": False}
-    result = cosim.run(classic("das70", "l1"), **options)
+    result = cosim.run(classic("das70", "l31"), **options)
     assert result.holds and result.details["status"] == "sequence limit"
     assert result.converged is False
 
@@ -148,6 +150,7 @@ def test_a_zone_is_told_nothing_of_another_zones_line_or_load(tmp_path):
 def test_the_synthetic_948_node_system_gets_the_printed_sequence(built_in):
     result = built_in("node948-zone48")
     assert result.holds and result.agents == 85 + 4 + 1
+    assert result.iterations < 10  # though the zones lie deeper than that
     assert order(result) == "z25-z48 z48-z49 z48-z50 z32-z49 z50-z85"
     assert result.details["costs"]["shedding"] == pytest.approx(0, abs=1e-6)
     assert result.steps[-1].generation_kw == pytest.approx(360, abs=0.1)
@@ -170,3 +173,29 @@ def test_unbalanced_feeders(others_feeders, controller, master, fault, least_kw)
     result = cosim.run(scenario, controller=controller)
     assert result.holds and result.converged and result.attempts[0].verdict == "pass"
     assert result.steps[-1].served_kw > least_kw
+
+
+@pytest.mark.slow
+def test_ieee_8500_gets_whole_taps_without_shedding():
+    """Its voltages span the whole band, through three tiers of regulators."""
+    result = cosim.run(IEEE_8500)
+    assert result.holds and result.converged and len(result.attempts) == 1
+    assert result.iterations < 1000
+    assert result.details["costs"]["shedding"] < 1e-3 * result.objective
+
+
+def test_a_zones_slopes_foretell_its_answers():
+    """With load shed at a voltage limit, so that rows as well as bounds bind."""
+    controller = HierarchicalAdmm(
+        SequenceStudy(load_scenario("node44-zone1-b"), None).case, Context()
+    )
+    with patch.object(
+        ZoneDispatch, "solve", autospec=True, side_effect=ZoneDispatch.solve
+    ) as solve:
+        controller.plan()
+    last = {call.args[0]: call.args[1:] for call in solve.call_args_list}
+    assert any(each._solver.binds[len(each._free) :].any() for each in last)
+    for dispatch, (target, rho) in last.items():
+        x, slopes = dispatch.solve(target, rho), dispatch.slopes()
+        move = 1e-5 * np.cos(np.arange(len(target)))
+        assert dispatch.solve(target + move, rho) - x == pytest.approx(slopes @ move, abs=1e-6)
