@@ -181,7 +181,7 @@ def readings() -> Rows:
             yield tried(label, "node44-zone8", rho=rho, max_iterations=2000)
 
 
-def large(limit_s: float = 300) -> Rows:
+def large(limit_s: float = 120) -> Rows:
     yield "Controller", "AC", "Cost", "Bound", "Search", "Lowest pu", "Iterations", "CPU s", "Order"
     for name, settings in (
         ("hierarchical-admm", {}),
