@@ -279,7 +279,7 @@ def ties() -> Rows:
 
 
 def feeders() -> Rows:
-    yield "Feeder", "Fault", "Zones", "Our method", "Operations", "Served kW", "CPU s"
+    yield "Feeder", "Fault", "Agents", "Our method", "Operations", "Served kW", "CPU s"
     cases = [
         ("SMART-DS", _on_feeder("smartds-p4u/p4uhs0_4/Master.dss", "Line.l(r:p4udt0-p4udt11)_s1")),
         ("IEEE 8500", IEEE_8500),
@@ -288,9 +288,9 @@ def feeders() -> Rows:
     ]
     for label, scenario in cases:
         ours, seconds = _timed(scenario)
-        (fault,), zones = scenario["faults"], len(set(ours.details["clusters"].values()))
+        fault = scenario["faults"][0].removeprefix("Line.")
         yield (
-            *(label, fault.removeprefix("Line."), zones, _outcome(ours), len(order(ours).split())),
+            *(label, fault, ours.agents, _outcome(ours), len(order(ours).split())),
             *(f"{ours.steps[-1].served_kw:,.0f}", seconds),
         )
 
