@@ -26,13 +26,13 @@ def hierarchical_departures() -> dict[str, Change]:
         },
         "A curve serves the best loads first": {at + "curves._best_first": lambda curve, _: curve},
         "Zones of one bus share a controller": {at + "zone_model._MOST_SINGLE_BUSES": 1},
-        "Newton's moves": {at + "newton.Newton._is_plain": True},
+        "Newton's moves": {at + "agreement.newton.Newton._is_plain": True},
         "Penalties scaled to each flow": {
-            at + "consensus._SMALLEST_FLOW_PU": 1.0,
-            at + "consensus._VOLTAGE_WEIGHT": 1.0,
+            at + "agreement.consensus._SMALLEST_FLOW_PU": 1.0,
+            at + "agreement.consensus._VOLTAGE_WEIGHT": 1.0,
         },
         "Borders agree to 5e-5 pu, not 0.03": {
-            at + "hierarchy._TOLERANCES": dict.fromkeys(("search", "round"), (0.03, 0.1))
+            at + "agreement.hierarchy._TOLERANCES": dict.fromkeys(("search", "round"), (0.03, 0.1))
         },
         "A zone repeats until its losses settle": {at + "dispatch._MOST_LOSS_PASSES": 1},
         "Taps and capacitors are decisions": {
@@ -47,12 +47,12 @@ def real_size_departures() -> dict[str, Change]:
     at = "controllers.sequence.hierarchical."
     return {
         "Capacitors leave room for taps": {at + "zone_model._ROOM_IN_TAPS": 0},
-        "Other ways to round": {at + "rounding._WAYS": [Way.SUITABLY]},
-        "Settings that held in AC stay": {at + "rounding._LAST_WAYS": [Way.SUITABLY]},
+        "Other ways to round": {at + "agreement.rounding._WAYS": [Way.SUITABLY]},
+        "Settings that held in AC stay": {at + "agreement.rounding._LAST_WAYS": [Way.SUITABLY]},
         "Rounding agrees less closely on prices": {
-            at + "hierarchy._TOLERANCES": dict.fromkeys(("search", "round"), (5e-5, 2e-3))
+            at + "agreement.hierarchy._TOLERANCES": dict.fromkeys(("search", "round"), (5e-5, 2e-3))
         },
-        "Tuning every 10 iterations, not in each": {at + "consensus._TUNE_EVERY": 1},
+        "Tuning every 10 iterations, not in each": {at + "agreement.consensus._TUNE_EVERY": 1},
     }
 
 

@@ -13,11 +13,11 @@ from controllers.agents.driver import Driver
 from controllers.agents.power_flow import PowerFlow
 from controllers.base import Proposal, settings_for
 from controllers.model.corrections import Corrections, uncorrected
-from controllers.sequence.hierarchical.consensus import BorderConsensus
+from controllers.sequence.hierarchical.agreement.consensus import BorderConsensus
+from controllers.sequence.hierarchical.agreement.hierarchy import Hierarchy
+from controllers.sequence.hierarchical.agreement.rounding import Rounding
 from controllers.sequence.hierarchical.curves import diagrams
-from controllers.sequence.hierarchical.hierarchy import Hierarchy
 from controllers.sequence.hierarchical.islands import IslandTree
-from controllers.sequence.hierarchical.rounding import Rounding
 from controllers.sequence.hierarchical.search.coordinator import Candidate, Coordinator
 from controllers.sequence.hierarchical.search.costs import StepCosts
 from controllers.sequence.hierarchical.search.estimates import Estimates

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from controllers.model.radiality import Wiring
+from controllers.sequence.hierarchical.agreement.newton import Newton, Point
 from controllers.sequence.hierarchical.islands import IslandTree
-from controllers.sequence.hierarchical.newton import Newton, Point
 from controllers.sequence.hierarchical.zone import Offer
 from feeders.arrays import Floats, Ints, Sparse
 

@@ -10,7 +10,7 @@ from controllers.agents.bus import Route
 from controllers.agents.driver import Driver
 from controllers.agents.team import Agents
 from controllers.agents.tree import AgentTree
-from controllers.sequence.hierarchical.consensus import BorderConsensus
+from controllers.sequence.hierarchical.agreement.consensus import BorderConsensus
 from controllers.sequence.hierarchical.islands import IslandTree
 from controllers.sequence.hierarchical.zone import Task, ZoneController, answer_size
 from feeders.arrays import Floats

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 
-from controllers.sequence.hierarchical.consensus import BorderConsensus
+from controllers.sequence.hierarchical.agreement.consensus import BorderConsensus
+from controllers.sequence.hierarchical.agreement.hierarchy import Hierarchy
 from controllers.sequence.hierarchical.dispatch import Way
-from controllers.sequence.hierarchical.hierarchy import Hierarchy
 from controllers.sequence.hierarchical.islands import IslandTree
 from controllers.sequence.hierarchical.zone import Offer, ZoneController
 

@@ -1,0 +1,1 @@
+"""How the coordinator brings the zones of an island to agree on a dispatch."""
