@@ -70,9 +70,10 @@ def departures() -> dict[str, Change]:
 
 
 def large_feeder_departures() -> dict[str, Change]:
-    """Its first plan is far from AC."""
+    """Its first plan is far from AC, and its chains of clusters are long."""
     far_pu = "controllers.pickup.nc_admm.controller.FAR_PU"
-    return {"No polish of a plan that only measures": {far_pu: np.inf}}
+    rows = {label: departures()[label] for label in ("The polish to 2e-4 pu", "The fallback")}
+    return rows | {"No polish of a plan that only measures": {far_pu: np.inf}}
 
 
 def cases() -> Iterator[Any]:
@@ -91,4 +92,11 @@ def cases() -> Iterator[Any]:
 ABLATION = Ablation(
     departures, cases, most_seconds=600, settings={"max_iterations": _MOST_ITERATIONS}
 )
-LARGE_FEEDER = Ablation(large_feeder_departures, lambda: ["ieee8500-fault"], most_seconds=600)
+LARGE_FEEDER = Ablation(
+    large_feeder_departures,
+    lambda: ["ieee8500-fault"],
+    most_seconds=600,
+    columns={
+        "Error pu": lambda runs: f"{max(e.max_voltage_error_pu or 0 for e in runs[0].steps):.4f}"
+    },
+)
