@@ -1,6 +1,7 @@
 """The departures of `nc-admm`, and the cases that they are measured on."""
 
 import os
+import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,6 +20,7 @@ from controllers.pickup.nc_admm.controller import (
 )
 from controllers.pickup.nc_admm.halpern import HalpernAgent
 from feeders.arrays import Floats
+from feeders.scenario import catalogue
 
 _MOST_ITERATIONS = 10_000  # for one plan, so that what fails does so soon
 
@@ -89,8 +91,28 @@ def cases() -> Iterator[Any]:
         yield from (stressed_scenario(Path(folder), seed) for seed in range(5))
 
 
+def drawn_scenario(seed: int) -> dict[str, Any]:
+    """IEEE 123 with random supplies and priorities."""
+    random = np.random.default_rng(seed)
+    file = catalogue.scenario_file("ieee123-fault" if seed % 2 else "ieee123-blackout")
+    scenario = tomllib.loads(file.read_text(encoding="utf-8"))
+    script = catalogue.feeder_file("ieee123").read_text(encoding="utf-8")
+    loads = [word for word in script.split() if word.startswith("Load.")]
+    scenario["name"] = f"draw-{seed}"
+    scenario["supply"]["kw"] = np.sort(random.uniform(200, 3800, 3)).round().tolist()
+    scenario["loads"]["priority"] = {
+        str(name): int(random.integers(2, 11)) for name in random.choice(loads, 8, replace=False)
+    }
+    return scenario
+
+
 ABLATION = Ablation(
     departures, cases, most_seconds=600, settings={"max_iterations": _MOST_ITERATIONS}
+)
+SHORT_OF_SUPPLY = Ablation(
+    lambda: {e: departures()[e] for e in ("The fallback", "The loads' slopes on the voltage")},
+    lambda: map(drawn_scenario, range(20)),
+    most_seconds=600,
 )
 LARGE_FEEDER = Ablation(
     large_feeder_departures,

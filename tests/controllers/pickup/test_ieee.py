@@ -7,6 +7,7 @@ import pytest
 from support import plain_opendss, result_voltages_pu, voltages_pu
 
 import cosim
+from benchmarks.ablation.nc_admm import drawn_scenario
 from cosim.studies.arguments import resolve_scenario
 from cosim.studies.registry import open_study
 from feeders.opendss.engines import open_engine
@@ -28,19 +29,6 @@ def zone_scenarios():
         scenario_keys("ieee123-blackout") | {"name": f"zone-{zone.number}", "faults": [zone.line]}
         for zone in cosim.inspect("ieee123").zones[2:]
     ]
-
-
-def drawn_scenario(seed):
-    random = np.random.default_rng(seed)
-    scenario = scenario_keys("ieee123-fault" if seed % 2 else "ieee123-blackout")
-    script = catalogue.feeder_file("ieee123").read_text(encoding="utf-8")
-    loads = [word for word in script.split() if word.startswith("Load.")]
-    scenario["name"] = f"draw-{seed}"
-    scenario["supply"]["kw"] = np.sort(random.uniform(200, 3800, 3)).round().tolist()
-    scenario["loads"]["priority"] = {
-        str(name): int(random.integers(2, 11)) for name in random.choice(loads, 8, replace=False)
-    }
-    return scenario
 
 
 def switched(result):
