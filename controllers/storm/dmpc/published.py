@@ -21,6 +21,9 @@ from feeders.arrays import Floats
 from feeders.errors import NoPlanError
 from feeders.storm.situation import Situation
 
+# Routes of equal cost must tie, or the last digits would turn the crews round at every step.
+_FITNESS_DECIMALS = 6
+
 
 class PublishedSubsystem(Subsystem):
     """Its `solve` is (7), and its `update` (8a) to (8c), or (10)."""
@@ -90,7 +93,7 @@ class PublishedDmpc(Dmpc):
         """Section IV-A. The fitness is (3a), and the best so far is always kept."""
         settings, rng = self.settings, self.rng
         population = genetic.first_generation(warm, settings, rng)
-        fitness = window.costs(population)
+        fitness = window.costs(population).round(_FITNESS_DECIMALS)
         for generation in range(2, (settings.generations or genetic.GENERATIONS) + 1):
             if self.context.seconds_left <= 0:
                 self.is_complete = False
@@ -98,7 +101,7 @@ class PublishedDmpc(Dmpc):
             self.context.progress(f"generation {generation}")
             children = genetic.bred(population, fitness, settings, rng)
             population = Chromosomes.joined(population.take([int(fitness.argmin())]), children)
-            fitness = window.costs(population)
+            fitness = window.costs(population).round(_FITNESS_DECIMALS)
         return population.take([int(fitness.argmin())])
 
 

@@ -71,6 +71,12 @@ def test_as_published_the_lossless_plan_overloads_the_generator(feeder, controll
     assert result.objective == pytest.approx(2 * (570 - 300) / 6, rel=0.01)
 
 
+@pytest.mark.slow
+def test_as_published_the_crews_finish_once_every_route_costs_the_same():
+    result = cosim.run("ieee123-storm-4-targeted", as_published=True)
+    assert result.ending == "restored" and len(result.steps) < 20
+
+
 def test_as_published_no_bound_ranks_a_chromosome(feeder, monkeypatch):
     """The bound only finds the pre-designed plan, which the paper takes as given."""
     monkeypatch.setattr(
