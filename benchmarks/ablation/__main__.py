@@ -12,7 +12,7 @@ ABLATIONS = {
     "hierarchical-admm": [sequence.HIERARCHICAL, sequence.REAL_SIZE],
     "nodal-admm": [sequence.NODAL],
     "tl-atc": [tl_atc.ABLATION, tl_atc.LATER_STEPS],
-    "nc-admm": [nc_admm.ABLATION, nc_admm.SHORT_OF_SUPPLY, nc_admm.LARGE_FEEDER],
+    "nc-admm": [nc_admm.ABLATION, nc_admm.SHORT_OF_SUPPLY, nc_admm.FEW_LOADS, nc_admm.LARGE_FEEDER],
 }
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+import cosim
 from benchmarks.ablation.table import Ablation, Change
 from benchmarks.stressed import stressed_scenario
 from controllers.pickup.nc_admm.controller import (
@@ -62,6 +63,7 @@ def departures() -> dict[str, Change]:
             at + "controller.with_load_slopes": lambda _, fitted, *__: fitted
         },
         "The random thresholds and pulls": {at + "rounding.tie_breaks": _no_tie_breaks},
+        "Pulling large loads harder": {at + "rounding.LARGE_LOAD_PU": np.inf},
         "Driving at ten times the tolerance": attempts_with(looseness=1),
         "The doubled step": {
             agent + "advance": _single_step,
@@ -106,6 +108,14 @@ def drawn_scenario(seed: int) -> dict[str, Any]:
     return scenario
 
 
+def few_load_cases() -> Iterator[Any]:
+    others = Path(os.environ["COSIM_TEST_FEEDERS"])
+    for master in ("ieee/13Bus/IEEE13Nodeckt.dss", "reconfiguration/civanlar16.dss"):
+        load_kw = cosim.inspect(others / master).served_kw
+        for share in np.linspace(0.15, 0.95, 9):
+            yield {"feeder": str(others / master), "supply": {"kw": [round(share * load_kw)]}}
+
+
 ABLATION = Ablation(
     departures, cases, most_seconds=600, settings={"max_iterations": _MOST_ITERATIONS}
 )
@@ -113,6 +123,9 @@ SHORT_OF_SUPPLY = Ablation(
     lambda: {e: departures()[e] for e in ("The fallback", "The loads' slopes on the voltage")},
     lambda: map(drawn_scenario, range(20)),
     most_seconds=600,
+)
+FEW_LOADS = Ablation(
+    lambda: {e: departures()[e] for e in ("Pulling large loads harder",)}, few_load_cases
 )
 LARGE_FEEDER = Ablation(
     large_feeder_departures,

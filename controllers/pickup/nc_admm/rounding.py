@@ -29,6 +29,7 @@ FORCES = {
     Role.PICKUP: Force(0.1, 16, 1),
 }
 MOVE_PENALTY = 0.1  # of the first force
+LARGE_LOAD_PU = 0.1  # about 3% of the feeder's load
 _WHOLE_WITHIN = 2e-3
 
 
@@ -44,6 +45,8 @@ class Rounding:
         self._threshold, extra = tie_breaks(variables, owned, seed)
         forces = np.reshape([FORCES.get(each, (0, 1, 1)) for each in variables.role], (-1, 3))
         share, self._growth, self._patience = forces.T
+        # A large load is pulled harder, so that the one left at the margin, and dropped, is small.
+        extra += is_load * np.log2(np.maximum(variables.size / LARGE_LOAD_PU, 1))
         self._first_force = share * stake * (1 + extra)
 
     def bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
