@@ -114,10 +114,12 @@ def _is_better(one: Round, other: Round) -> bool:
 
 def _with_the_best_that_held(outcome: Outcome) -> Outcome:
     """The objective counts rated kW, so plans on different corrections compare."""
+    best = outcome.chosen
     for each in outcome.rounds:
-        if _is_better(each, outcome.chosen):
-            outcome = replace(outcome, chosen=each)
-    return outcome
+        best = each if _is_better(each, best) else best
+    if outcome.ending == "settled" and not best.proposal.converged:
+        return _replaced(outcome, best)  # it betters the plan that the controller converged to
+    return replace(outcome, chosen=best)
 
 
 def _replaced(outcome: Outcome, better: Round) -> Outcome:
